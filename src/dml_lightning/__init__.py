@@ -1,0 +1,1 @@
+"""Differential machine learning: fast pricers with good Greeks from simulated labels."""

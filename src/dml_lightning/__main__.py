@@ -1,0 +1,6 @@
+"""`python -m dml_lightning`."""
+
+from dml_lightning.cli import main
+
+if __name__ == "__main__":
+    main()

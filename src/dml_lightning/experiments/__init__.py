@@ -1,0 +1,1 @@
+"""One run, sweeps, tracking and plots: the only home of Hydra and MLflow."""
