@@ -1,0 +1,100 @@
+"""Parquet, NPZ and NPY files."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dml_lightning.errors import InputError
+from dml_lightning.tables import read_table, source, write_table
+
+
+@pytest.mark.parametrize(
+    ("index", "name"),
+    [
+        (pd.Index(["7", "8"]), "__index_level_0__"),
+        (pd.Index(["7", "8"], name="trade"), "trade"),
+        (pd.RangeIndex(7, 9, name="trade"), "trade"),
+    ],
+)
+def test_parquet_index_is_kept_apart(tmp_path, index, name):
+    pd.DataFrame({"Spot": [1.5, 2]}, index=index).to_parquet(tmp_path / "x.parquet")
+    table = read_table(tmp_path / "x.parquet")
+    assert (table.names, table.index_names) == (["Spot"], [name])
+    assert table.text(name) == ["7", "8"]
+
+
+def test_parquet_column_types(tmp_path):
+    columns = {
+        "whole": [1, 2],
+        "exact": [Decimal("1.234"), Decimal("0.1")],
+        "text": pd.Categorical(["1.5", "2"]),
+        "gap": [1.0, None],
+        "legs": [[1], [2, 3]],
+    }
+    pd.DataFrame(columns).to_parquet(tmp_path / "x.parquet")
+    table = read_table(tmp_path / "x.parquet")
+    assert table.numbers(["whole", "exact", "text"]).tolist() == [[1, 1.234, 1.5], [2, 0.1, 2]]
+    assert table.text("legs") == ["[1]", "[2, 3]"]
+    with pytest.raises(InputError, match="row 2, column 'gap': the value is missing"):
+        table.numbers(["gap"])
+    with pytest.raises(InputError, match="row 1, column 'legs'"):
+        table.numbers(["legs"])
+
+
+def test_npz_arrays_become_columns(tmp_path):
+    spots = np.array([[1, 2], [3, 4]], ">f4")
+    np.savez(tmp_path / "x.npz", x=spots, y=[[5], [6]], id=["007", "b"], seed=3)
+    table = read_table(tmp_path / "x.npz")
+    assert table.names == ["x_1", "x_2", "y", "id"]
+    assert table.numbers(["x_2", "y"]).tolist() == [[2, 5], [4, 6]]
+    assert table.text("id") == ["007", "b"]
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.ones(3), "'y' has 3 rows, but 'x' has 2"),
+        (np.ones((2, 2, 2)), r"'y' is float64 of shape \(2, 2, 2\)"),
+        (np.array([1, None]), "'y' holds pickled objects"),
+        (np.array([1, np.nan]), "row 2, column 'y': 'nan'"),
+    ],
+)
+def test_bad_npz_arrays(tmp_path, array, message):
+    np.savez(tmp_path / "x.npz", x=np.ones(2), y=array)
+    with pytest.raises(InputError, match=message):
+        read_table(tmp_path / "x.npz").numbers(["x", "y"])
+
+
+def test_npy_has_names_only_if_structured(tmp_path):
+    path = tmp_path / "x.npy"
+    np.save(path, [[1.5, 2]])
+    table = read_table(path, header=None)
+    assert not table.has_header
+    assert table.numbers(["column 1", "column 2"]).tolist() == [[1.5, 2]]
+    with pytest.raises(InputError, match="no column names"):
+        read_table(path)
+    np.save(path, np.array([(1.5, 2)], dtype=[("spot", "f8"), ("paths", "i4")]))
+    assert read_table(path).numbers(["paths", "spot"]).tolist() == [[2, 1.5]]
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".npz", ".npy"])
+def test_truncated_files(tmp_path, read, suffix):
+    path = tmp_path / f"whole{suffix}"
+    if suffix == ".npy":
+        np.save(path, np.ones(50))
+    else:
+        write_table(path, {"x": np.ones(50)})
+    for end in (3, 60, -9):
+        with pytest.raises(InputError, match="cut short"):
+            read(path.read_bytes()[:end], f"part{suffix}", header=None)
+
+
+def test_the_size_limit_counts_unpacked_bytes(tmp_path, monkeypatch):
+    np.savez_compressed(tmp_path / "x.npz", x=np.zeros(10_000))
+    write_table(tmp_path / "x.parquet", {"x": np.zeros(10_000)})
+    monkeypatch.setattr(source, "MAX_BYTES", 10_000)
+    for name in ("x.npz", "x.parquet"):
+        with pytest.raises(InputError, match=r"80,\d+ bytes, and the limit is 10,000"):
+            read_table(tmp_path / name)
