@@ -1,0 +1,193 @@
+"""What is on disk: the state of a job and of a sweep. Everything else is rebuilt from it."""
+
+import json
+import os
+import socket
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from filelock import FileLock, Timeout
+
+from dml_lightning.errors import InputError
+from dml_lightning.files import write_text
+
+FORMAT = 1
+PRICER = "pricer.safetensors"
+METRICS = "metrics.json"  # a job writes it last
+RESULTS = (METRICS, PRICER, "predictions.csv", "fit.png", "losses.csv", "notes.json")
+TRACEBACK = "traceback.txt"
+
+Status = Literal["queued", "running", "finished", "failed", "interrupted"]
+
+
+@dataclass(frozen=True)
+class State:
+    """A job's job.json. Times are in milliseconds since 1970, as in MLflow."""
+
+    fingerprint: str
+    status: Status = "queued"
+    error: str = ""
+    started: int | None = None
+    ended: int | None = None
+    host: str | None = None
+    gpus: str | None = None
+
+
+@dataclass(frozen=True)
+class JobFolder:
+    """The folder of one job."""
+
+    path: Path
+
+    def state(self) -> State | None:
+        """Return the job's state, or None if the folder holds no job."""
+        saved = _read(self.path / "job.json", "fingerprint")
+        if saved is None:
+            return None
+        complete = (self.path / METRICS).exists() and (self.path / PRICER).exists()
+        if complete and saved["status"] != "finished":  # killed just after its last file
+            written = (self.path / METRICS).stat().st_mtime
+            saved |= {"status": "finished", "error": "", "ended": int(1000 * written)}
+        elif not complete and saved["status"] == "finished":
+            saved |= {"status": "failed", "error": "Its results were deleted."}
+        return State(**saved)
+
+    @property
+    def status(self) -> Status | None:
+        """The job's status, or None if the folder holds no job."""
+        state = self.state()
+        return None if state is None else state.status
+
+    def queue(self, fingerprint: str) -> None:
+        """Record that the job with this `fingerprint` is about to be launched."""
+        _write(self.path / "job.json", vars(State(fingerprint)))
+
+    def start(self) -> None:
+        """Record that this process runs the job, and clear what a broken attempt left."""
+        for file in [*(self.path / name for name in (*RESULTS, TRACEBACK)), *self._scratch()]:
+            file.unlink(missing_ok=True)
+        place = {"host": socket.gethostname(), "gpus": os.environ.get("CUDA_VISIBLE_DEVICES")}
+        self._update(status="running", error="", started=_now(), ended=None, **place)
+
+    def end(self, status: Status, error: str = "") -> None:
+        """Record how the job ended."""
+        self._update(status=status, error=error, ended=_now())
+
+    def abandon(self, status: Status, error: str) -> None:
+        """Record an end for a job that has not recorded its own."""
+        if self.status in ("queued", "running"):
+            self.end(status, error)
+
+    def set_results_aside(self) -> None:
+        """Move an earlier run's files into the first free previous-N folder."""
+        if (self.path / METRICS).exists():
+            number = 1
+            while (aside := self.path / f"previous-{number}").exists():
+                number += 1
+            aside.mkdir()
+            for name in (*RESULTS, "job.json", ".hydra"):
+                if (self.path / name).exists():
+                    (self.path / name).replace(aside / name)
+
+    def metrics(self) -> dict[str, float]:
+        """Return a finished job's metrics."""
+        return dict(_load(self.path / METRICS))
+
+    def notes(self) -> dict[str, Any]:
+        """Return what a finished job has to say about its labels."""
+        file = self.path / "notes.json"
+        return _load(file) if file.exists() else {}
+
+    def _scratch(self) -> list[Path]:
+        return list(self.path.glob(f".{'[0-9a-f]' * 32}.tmp*"))
+
+    def _update(self, **changes: object) -> None:
+        file = self.path / "job.json"
+        _write(file, (_read(file, "fingerprint") or {}) | changes)
+
+
+class OutputFolder:
+    """The folder of a run or a sweep, which one command at a time may hold."""
+
+    def __init__(self, path: Path, file: str) -> None:
+        self.path = path
+        self._file = path / file
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Hold the folder, or refuse. The lock ends with the process, however that ends."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".command.lock")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"Another command is working in {self.path}. Wait for it, or name another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def identity(self, renew: bool = False) -> str:
+        """Return the random name by which MLflow and Slurm know this folder's work."""
+        saved = _read(self._file, "id")
+        if saved is None or renew:
+            saved = {"id": uuid.uuid4().hex}
+            _write(self._file, saved)
+        return str(saved["id"])
+
+    def assign(self, fingerprints: list[str]) -> dict[str, JobFolder]:
+        """Give each fingerprint the numbered subfolder that holds it, or else a new one."""
+        numbered = {int(p.name): p for p in self.path.iterdir() if p.name.isdecimal()}
+        folders: dict[str, JobFolder] = {}
+        for _, path in sorted(numbered.items()):
+            if state := JobFolder(path).state():
+                folders.setdefault(state.fingerprint, JobFolder(path))
+        new = [key for key in dict.fromkeys(fingerprints) if key not in folders]
+        for number, fingerprint in enumerate(new, start=max(numbered, default=-1) + 1):
+            folders[fingerprint] = JobFolder(self.path / str(number))
+            folders[fingerprint].queue(fingerprint)
+        return folders
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000
+
+
+def _write(file: Path, content: dict[str, Any]) -> None:
+    write_text(file, json.dumps({"format": FORMAT, **content}, indent=2) + "\n")
+
+
+def _read(file: Path, required: str) -> dict[str, Any] | None:
+    if not file.exists():
+        return None
+    content = _load(file)
+    version = content.pop("format", None)
+    if isinstance(version, int) and version > FORMAT:
+        raise InputError(
+            f"{file} has format {version}, and this release reads format {FORMAT}. "
+            "Upgrade dml-lightning, or name another folder."
+        )
+    if version != FORMAT or required not in content:
+        raise _damaged(file)
+    return content
+
+
+def _load(file: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(file.read_text(encoding="utf-8"))
+    except ValueError:
+        content = None
+    if not isinstance(content, dict):
+        raise _damaged(file)
+    return content
+
+
+def _damaged(file: Path) -> InputError:
+    return InputError(f"{file} is damaged or not ours. Delete it, or name another folder.")

@@ -1,0 +1,47 @@
+"""Text on its way to the user or to a file: short, and free of credentials."""
+
+import re
+import sys
+
+from dml_lightning.errors import DmlError
+
+_LOGIN = re.compile(r"://(?!/)\S*@")
+_SECRET_QUERY = re.compile(r"(?i)([?&;]\w*(?:password|pwd|token|secret|key|sig)\w*=)[^&;\s'\"]+")
+
+
+def redact(text: str) -> str:
+    """Remove the credentials from every URI in `text`.
+
+    >>> redact("https://ann:p@ss@example.com/mlflow?token=abc")
+    'https://example.com/mlflow?token=***'
+    >>> redact("sqlite:////home/ann@corp/mlflow.db")
+    'sqlite:////home/ann@corp/mlflow.db'
+    """
+    return _SECRET_QUERY.sub(r"\1***", _LOGIN.sub("://", text))
+
+
+def reason(error: BaseException) -> str:
+    """Say in one line why something failed, preferring a message written for users.
+
+    >>> reason(ZeroDivisionError("division by zero"))
+    'ZeroDivisionError: division by zero'
+    """
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, DmlError):
+            return redact(str(cause))
+        cause = cause.__cause__
+    first_line = str(error).strip().partition("\n")[0]
+    return redact(f"{type(error).__name__}: {first_line}".removesuffix(": "))[:500]
+
+
+def tell(sentence: str) -> None:
+    """Print to stderr, above any progress bar."""
+    from tqdm import tqdm
+
+    tqdm.write(redact(sentence), file=sys.stderr)
+
+
+def warn(sentence: str) -> None:
+    """Print a warning to stderr."""
+    tell(f"Warning: {sentence}")
