@@ -1,0 +1,47 @@
+"""Log a pricer as an MLflow model."""
+
+import os
+import shutil
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+
+import mlflow
+from mlflow.entities import Run
+from mlflow.models import ModelSignature
+from mlflow.types import ColSpec, Schema
+
+from dml_lightning import Pricer
+
+_REQUIREMENTS = ("mlflow", "numpy", "pandas", "safetensors", "torch")
+
+
+def log_model(tracking_uri: str, run: Run, pricer_file: Path) -> None:
+    """Log `runs:/<id>/model`. It carries this package's code, so a server needs no copy of it."""
+    pricer = Pricer.load(pricer_file)
+    example = pricer.predict([[1.0] * len(pricer.inputs)]).columns()
+    signature = ModelSignature(
+        Schema([ColSpec("double", name) for name in pricer.inputs]),
+        Schema(
+            [ColSpec("boolean" if v.dtype == bool else "double", k) for k, v in example.items()]
+        ),
+    )
+    # Given requirements spare MLflow ten seconds of guessing them.
+    requirements = [f"{name}=={version(name).partition('+')[0]}" for name in _REQUIREMENTS]
+    package = Path(__file__).parents[1]
+    previous = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
+    mlflow.set_tracking_uri(tracking_uri)
+    try:
+        with tempfile.TemporaryDirectory() as scratch, mlflow.start_run(run.info.run_id):
+            code = Path(scratch, package.name)
+            shutil.copytree(package, code, ignore=shutil.ignore_patterns("__pycache__", "conf"))
+            mlflow.pyfunc.log_model(
+                name="model",
+                python_model=os.fspath(Path(__file__).with_name("served_pricer.py")),
+                artifacts={"pricer": pricer_file.as_uri()},
+                code_paths=[os.fspath(code)],
+                signature=signature,
+                pip_requirements=requirements,
+            )
+    finally:
+        mlflow.set_tracking_uri(previous)  # type: ignore[arg-type]
