@@ -1,0 +1,48 @@
+"""What a sweep asks of a launcher, and the launcher that needs no engine."""
+
+import importlib.util
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+
+from dml_lightning.errors import InputError
+from dml_lightning.experiments.task import Task
+
+DIED = "Its worker died. It may have been killed, or run out of memory."
+
+
+class Launcher(ABC):
+    """Hands tasks to an engine. The constructor refuses bad settings, before anything runs."""
+
+    on_cluster = False
+
+    @abstractmethod
+    def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:
+        """Return when every task has ended, and leave none running if interrupted.
+
+        `folder` and `identity` are the sweep's.
+        """
+
+
+class SerialLauncher(Launcher):
+    """One job after another, in this process."""
+
+    def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:
+        for task in tasks:
+            task()
+
+
+def require_extra(module: str, extra: str) -> None:
+    """Refuse a launcher whose engine is not installed."""
+    if importlib.util.find_spec(module) is None:
+        raise InputError(
+            f"This launcher needs {module}. Install the '{extra}' extra: in the project's "
+            f'folder, pip install ".[{extra}]"'
+        )
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """Return the launcher's setting `name`, which must be a whole number from `least` up."""
+    if not isinstance(value, int) or isinstance(value, bool) or value < least:
+        raise InputError(f"hydra.launcher.{name} must be a whole number from {least}, not {value}.")
+    return value

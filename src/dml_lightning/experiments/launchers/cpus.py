@@ -1,0 +1,60 @@
+"""`hydra/launcher=cpus`: a pool of joblib's worker processes."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+
+import joblib
+
+from dml_lightning.experiments.launchers.base import DIED, Launcher, whole_number
+from dml_lightning.experiments.task import Task
+
+
+class CpuLauncher(Launcher):
+    """Runs `n_jobs` jobs at a time, and shares the cores out among them."""
+
+    def __init__(self, n_jobs: int = -1) -> None:
+        self.n_jobs = joblib.cpu_count() if n_jobs == -1 else whole_number("n_jobs", n_jobs)
+
+    def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:
+        """One dead worker takes the pool down, so the jobs caught in it run again, each alone."""
+        waiting = list(tasks)
+        while waiting and not self._survives(waiting):
+            caught = [task for task in waiting if task.folder.status == "running"]
+            for task in caught:
+                if len(caught) == 1 or not self._survives([task]):
+                    task.folder.abandon("failed", DIED)
+            left = [task for task in waiting if task.folder.status == "queued"]
+            if len(left) == len(waiting):
+                raise BrokenProcessPool("The workers died before they could start a job.")
+            waiting = left
+
+    def _survives(self, tasks: Sequence[Task]) -> bool:
+        workers = min(self.n_jobs, max(2, len(tasks)))  # with 1, joblib would use this process
+        threads = max(1, joblib.cpu_count() // workers)
+        with joblib.parallel_config("loky", inner_max_num_threads=threads):
+            pool = joblib.Parallel(
+                workers, batch_size=1, initializer=_prepare_worker, initargs=(os.getpid(),)
+            )
+            try:
+                pool(joblib.delayed(task)() for task in tasks)
+            except BrokenProcessPool:
+                return False
+        return True
+
+
+def _prepare_worker(driver: int) -> None:
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or else every job would take GPU 0
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the driver ends its workers
+    threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
+
+
+def _end_with(driver: int) -> None:
+    """End this worker when the driver dies, even by kill -9."""
+    while os.getppid() == driver or os.name != "posix":
+        time.sleep(0.2)
+    os._exit(1)
