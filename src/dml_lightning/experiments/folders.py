@@ -7,9 +7,9 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from filelock import FileLock, Timeout
 
@@ -49,6 +49,9 @@ class JobFolder:
         saved = _read(self.path / "job.json", "fingerprint")
         if saved is None:
             return None
+        known = {field.name for field in fields(State)}
+        if saved.keys() - known or saved.get("status") not in get_args(Status):
+            raise _damaged(self.path / "job.json")
         complete = (self.path / METRICS).exists() and (self.path / PRICER).exists()
         if complete and saved["status"] != "finished":  # killed just after its last file
             written = (self.path / METRICS).stat().st_mtime

@@ -36,7 +36,7 @@ def error_figure(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
     lines: dict[str, dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in rows:
         others = [f"{key}={row[key]}" for key in keys if key != across and row[key] is not None]
-        lines[" ".join(others)][row[across]].append(row)
+        lines[" ".join(others) or "not set"][row[across]].append(row)
     ticks = list(dict.fromkeys(row[across] for row in rows))
     numeric = all(map(_is_number, ticks)) and across != "seed"
     metrics = [
@@ -69,12 +69,17 @@ def error_figure(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
         axes.set_title(metric.removesuffix("_rmse") + " RMSE", parse_math=False)
         axes.grid(alpha=0.3)
     if 1 < len(legend) <= _MAX_LEGEND:
+        columns = max(1, int(10 * figure.get_figwidth()) // (8 + max(map(len, legend))))
         box = figure.legend(
-            list(legend.values()), list(legend), loc="outside lower center", ncols=2, frameon=False
+            list(legend.values()),
+            list(legend),
+            loc="outside lower left",
+            ncols=columns,
+            frameon=False,
         )
         for text in box.get_texts():
             text.set_parse_math(False)
-        figure.set_figheight(4.2 + 0.12 * len(legend))
+        figure.set_figheight(4.2 + 0.25 * math.ceil(len(legend) / columns))
     return figure
 
 
@@ -97,7 +102,7 @@ def _estimate(rows: list[Row], metric: str) -> tuple[float, float]:
 
 def _scale(axes: Axes, ticks: list[Any], numeric: bool, heights: list[float]) -> None:
     """Use a logarithmic axis for values that span a factor of ten."""
-    plain = FuncFormatter(lambda value, _: f"{value:g}")
+    plain = FuncFormatter(lambda value, _: f"{value:,.8g}")
     if not numeric:
         labels = ["not set" if tick is None else str(tick)[-30:] for tick in ticks]
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(labels)) > 30 else {}
