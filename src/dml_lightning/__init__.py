@@ -1,1 +1,55 @@
-"""Differential machine learning: fast pricers with good Greeks from simulated labels."""
+"""Differential machine learning: fast pricers with good Greeks from simulated labels.
+
+Names are imported on first use, so that loading a pricer never imports Lightning.
+"""
+
+import importlib
+from typing import Any
+
+_PUBLIC = {
+    "errors": ["DivergedError", "DmlError", "InputError", "LabelWarning"],
+    "products.product": ["Product"],
+    "products.spots": ["LognormalSpots", "NormalSpots"],
+    "products.dynamics.base": ["Dynamics", "Gaussian", "Step"],
+    "products.dynamics.brownian": ["Bachelier", "BlackScholes"],
+    "products.dynamics.cev": ["CEV"],
+    "products.dynamics.euler": ["Euler"],
+    "products.dynamics.heston": ["Heston"],
+    "products.payoffs.base": ["FunctionPayoff", "Payoff"],
+    "products.payoffs.options": ["Asian", "Barrier", "Digital", "Portfolio", "Vanilla"],
+    "products.payoffs.autocall": ["Autocall"],
+    "labels.labels": ["Labels"],
+    "labels.sampling": ["Antithetic", "Independent", "Sobol"],
+    "labels.estimators.auto": ["Auto"],
+    "labels.estimators.base": ["Estimator"],
+    "labels.estimators.conditional": ["Conditional"],
+    "labels.estimators.pathwise": ["NoLabels", "Pathwise", "PathwiseLikelihoodRatio", "Smoothed"],
+    "labels.estimators.score": ["LikelihoodRatio", "Malliavin"],
+    "labels.simulation": ["Simulation"],
+    "labels.label_file": ["LabelFile", "write_labels"],
+    "labels.reference": ["Truth", "true_values"],
+    "labels.audit": ["Audit", "audit"],
+    "training.model": ["Model"],
+    "training.optimizers": ["Adam", "GaussNewton"],
+    "training.data": ["FileData", "LabelData", "SimulatedData"],
+    "training.loss": ["Loss"],
+    "training.module": ["DifferentialModule"],
+    "training.fit": ["fit", "train"],
+    "training.pilot": ["pilot_search"],
+    "training.evaluation": ["rmse"],
+    "pricer.pricer": ["Pricer"],
+    "pricer.greeks": ["Greeks"],
+    "pricer.export": ["export_onnx"],
+}
+_MODULES = {name: module for module, names in _PUBLIC.items() for name in names}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Dynamics, payoffs, and exact prices of their pairs."""

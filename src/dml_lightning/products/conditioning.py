@@ -1,0 +1,80 @@
+"""Options with their jumps integrated out, as smooth functions of the inputs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dml_lightning.products.chain import Chain
+from dml_lightning.products.dynamics.base import Gaussian
+from dml_lightning.products.payoffs.legs import Level
+from dml_lightning.products.payoffs.options import Knock, Option
+from dml_lightning.products.product import Product
+
+
+def obstacle(product: Product) -> str | None:
+    """Why the product's jumps cannot be integrated out, if they cannot."""
+    if not isinstance(product.payoff, Option):
+        return "the payoff does not say where its jumps are"
+    if product.dynamics.logarithmic and (product.assets > 1 or product.weights[0] <= 0):
+        return "the underlying is neither normal nor lognormal"
+    return None
+
+
+def conditional_value(chain: Chain) -> Tensor:
+    """The discounted payoff of each path, (samples, paths), with the last step in closed form.
+
+    On a barrier's dates the path is drawn from the law of survivors and weighted by the chance
+    of surviving: the one-step survival of Glasserman and Staum (2001).
+    """
+    option = chain.payoff
+    assert isinstance(option, Option)
+    value = _surviving_value(chain, option, option.knock)
+    if option.knock is not None and option.knock.knocks_in:
+        value = _surviving_value(chain, option, None) - value
+    return value * chain.discounts[..., -1]
+
+
+def _surviving_value(chain: Chain, option: Option, knock: Knock | None) -> Tensor:
+    dynamics, state = chain.dynamics, chain.start
+    weights = option.asset_weights(dynamics.assets).to(state)
+    survival, earlier = state.new_ones(()), []
+    for index, step in enumerate(chain.steps[:-1], start=1):
+        law, noise, watched = step.law(state), step.noise, index % chain.stride == 0
+        if watched and knock is not None:
+            level, direction = _level(law, weights, dynamics.logarithmic)
+            chance, noise = _survive(level, direction, noise, knock)
+            survival = survival * chance
+        state = law.sample(noise)
+        if watched and option.averages:
+            earlier.append(dynamics.observe(state) @ weights)
+    level, _ = _level(chain.steps[-1].law(state), weights, dynamics.logarithmic)
+    return survival * sum(leg.expectation(level) for leg in option.last_legs(earlier))
+
+
+def _level(law: Gaussian, weights: Tensor, logarithmic: bool) -> tuple[Level, Tensor | None]:
+    """The law of the underlying, and the unit noise that raises it (None if that is just 1)."""
+    if logarithmic and law.mix is None and law.mean.shape[-1] == 1:
+        mean = law.mean if weights.item() == 1 else law.mean + weights.log()
+        return Level(mean.squeeze(-1), law.scale.squeeze(-1), logarithmic), None
+    weights = torch.nn.functional.pad(weights, (0, law.mean.shape[-1] - len(weights)))
+    loading = weights * law.scale
+    if law.mix is not None:
+        loading = (loading.unsqueeze(-1) * law.mix).sum(-2)
+    deviation = loading.square().sum(-1).clamp(min=1e-100).sqrt()
+    return Level(law.mean @ weights, deviation, logarithmic), loading / deviation.unsqueeze(-1)
+
+
+def _survive(
+    level: Level, direction: Tensor | None, noise: Tensor, knock: Knock
+) -> tuple[Tensor, Tensor]:
+    """The chance of surviving a step, and `noise` moved to the same quantile among survivors."""
+    along = noise.squeeze(-1) if direction is None else (noise * direction).sum(-1)
+    root = knock.side * math.sqrt(0.5)
+    chance = torch.erfc(level.distance(knock.level) * -root) * 0.5
+    # Φ(-moved) = chance × Φ(-along), in terms of the error function, which is vectorised.
+    quantile = (1 - chance * torch.erfc(along * root)).clamp(-1 + 1e-15, 1 - 1e-15)
+    moved = torch.erfinv(quantile) / root
+    if direction is None:
+        return chance, moved.unsqueeze(-1)
+    return chance, noise + direction * (moved - along).unsqueeze(-1)

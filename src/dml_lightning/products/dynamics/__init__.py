@@ -1,0 +1,1 @@
+"""Dynamics turn spots and normal draws into paths, by Gaussian steps."""

@@ -1,0 +1,1 @@
+"""A payoff is a function of a path."""
