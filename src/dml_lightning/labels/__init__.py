@@ -1,0 +1,1 @@
+"""Draws, estimators, label files and their audit."""

@@ -1,0 +1,1 @@
+"""Estimators turn a product and normal draws into price and derivative labels."""

@@ -1,0 +1,88 @@
+"""What every estimator provides."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dml_lightning.errors import InputError
+from dml_lightning.products.product import Product
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Means over each sample's paths."""
+
+    price: Tensor  #: (samples,)
+    delta: Tensor | None = None  #: (samples, inputs)
+    gamma: Tensor | None = None  #: (samples, assets, assets)
+    score: Tensor | None = None  #: ∇p/p, a control variate of mean 0: (samples, inputs)
+    curvature: Tensor | None = None  #: ∇²p/p, likewise: (samples, assets, assets)
+
+
+class Estimator(ABC):
+    """Labels as derivatives, by autograd, of a function whose mean is the price."""
+
+    name: str  #: its option in the `labels` group
+    order: int = 1  #: the highest derivative it labels
+
+    @abstractmethod
+    def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
+        """Labels at `inputs` (samples, inputs), from `draws` (steps, samples, paths, factors)."""
+
+    def resolve(self, product: Product) -> tuple["Estimator", str | None]:
+        """The estimator to run on `product`, with the reason if it was chosen automatically."""
+        return self, None
+
+    def obstacle(self, product: Product) -> str | None:
+        """Why these labels do not exist for `product`, and what to do, if they do not."""
+        return None
+
+    def bias(self, product: Product) -> str | None:
+        """Why these labels are biased on `product`, if they are."""
+        return None
+
+    def controlled(self, estimate: Estimate, inputs: Tensor) -> Estimate:
+        """One replication's `estimate`, with its control variates applied."""
+        return estimate
+
+    def check(self, product: Product) -> None:
+        """Raise `InputError` if these labels do not exist for `product`."""
+        if reason := self.obstacle(product):
+            raise InputError(f"labels={self.name} cannot be used: {reason}")
+
+
+def gradient(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
+    """The derivative of each sample's value by its own inputs; `again` allows a second one."""
+    if not values.requires_grad:
+        return torch.zeros_like(inputs)
+    (result,) = torch.autograd.grad(
+        values.sum(), inputs, create_graph=again, retain_graph=True, materialize_grads=True
+    )
+    return result
+
+
+def hessian(delta: Tensor, inputs: Tensor, assets: int) -> Tensor:
+    """The symmetric part of the derivative of `delta` by the spots."""
+    rows = torch.stack([gradient(delta[:, row], inputs)[:, :assets] for row in range(assets)], 1)
+    return (rows + rows.mT) / 2
+
+
+def differentiate(values: Tensor, inputs: Tensor, order: int, assets: int) -> Estimate:
+    """`values` (samples,) with their first derivatives, and for `order` 2 their second."""
+    delta = gradient(values, inputs, again=order > 1)
+    gamma = hessian(delta, inputs, assets) if order > 1 else None
+    return Estimate(values.detach(), delta.detach(), gamma)
+
+
+def unit_ratio(log_density: Tensor) -> Tensor:
+    """A tensor of ones whose derivatives are ∇p/p and ∇²p/p."""
+    return (log_density - log_density.detach()).exp()
+
+
+def missing_density(product: Product) -> str | None:
+    """The obstacle shared by all estimators that need a step's density."""
+    if setting := product.degeneracy():
+        return f"{setting}, so no density and no score exist. Change that, or use labels=none."
+    return None

@@ -1,0 +1,102 @@
+"""Estimators that differentiate the payoff along each path."""
+
+import copy
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dml_lightning import checks
+from dml_lightning.labels.estimators.base import (
+    Estimate,
+    Estimator,
+    differentiate,
+    gradient,
+    hessian,
+    missing_density,
+    unit_ratio,
+)
+from dml_lightning.labels.smoother import cross_fit
+from dml_lightning.products.product import Product
+
+
+class NoLabels(Estimator):
+    """Prices alone: standard machine learning."""
+
+    name, order = "none", 0
+
+    def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
+        return Estimate(_mean_payoff(product, inputs.detach(), draws))
+
+
+class Pathwise(Estimator):
+    """∇h(x, ξ) with the draws held fixed (Huge and Savine, 2020)."""
+
+    name = "pathwise"
+
+    def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
+        return differentiate(_mean_payoff(product, inputs, draws), inputs, 1, product.assets)
+
+    def bias(self, product: Product) -> str | None:
+        if product.payoff.continuous:
+            return None
+        return "the payoff may jump, and a pathwise derivative misses every jump"
+
+
+class Smoothed(Pathwise):
+    """Pathwise labels of the payoff with each jump replaced by a ramp, `width` σ√T wide."""
+
+    name = "smoothed"
+
+    def __init__(self, width: float = 1.0) -> None:
+        self.width = checks.number("width", width, above=0)
+
+    def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
+        deviation = (product.weights @ product.loadings).norm().item()
+        ramped = copy.copy(product)
+        ramped.payoff = product.payoff.smoothed(self.width * deviation)
+        return super().estimate(ramped, inputs, draws)
+
+    def bias(self, product: Product) -> str | None:
+        return None if product.payoff.continuous else "they belong to a ramp, not to the payoff"
+
+
+class PathwiseLikelihoodRatio(Pathwise):
+    """Pathwise deltas δ, and the hybrid gamma ∇δ + δ ∇log p with the path held fixed."""
+
+    name, order = "pw_lr", 2
+
+    def __init__(self, control_variate: bool = False) -> None:
+        self.control_variate = checks.flag("control_variate", control_variate)
+
+    def obstacle(self, product: Product) -> str | None:
+        return missing_density(product)
+
+    def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
+        # A change in `inputs` is absorbed by the first step's noise, so the path stays fixed.
+        # A change in `bump` moves the path.
+        chain = product.chain(inputs, draws)
+        law = chain.steps[0].law(chain.start)
+        first = law.sample(chain.steps[0].noise).detach()
+        ratio = unit_ratio(law.log_density(first))
+        bump = torch.zeros_like(inputs, requires_grad=True)
+        moved = product.chain(inputs + bump, draws)
+        moved.steps[0] = replace(moved.steps[0], noise=law.noise(first))
+        price = (moved.value(moved.run()) * ratio).mean(1)
+        delta = gradient(price, bump, again=True)
+        gamma = hessian(delta, inputs, product.assets)
+        score = gradient(ratio.mean(1), inputs) if self.control_variate else None
+        return Estimate(price.detach(), delta.detach(), gamma, score)
+
+    def controlled(self, estimate: Estimate, inputs: Tensor) -> Estimate:
+        if estimate.score is None or estimate.delta is None or estimate.gamma is None:
+            return estimate
+        assets = estimate.gamma.shape[-1]
+        baseline = cross_fit(inputs, estimate.delta[:, :assets])
+        control = baseline[:, :, None] * estimate.score[:, None, :assets]
+        return replace(estimate, gamma=estimate.gamma - (control + control.mT) / 2)
+
+
+def _mean_payoff(product: Product, inputs: Tensor, draws: Tensor) -> Tensor:
+    chain = product.chain(inputs, draws)
+    return chain.value(chain.run()).mean(1)

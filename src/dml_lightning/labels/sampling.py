@@ -1,0 +1,147 @@
+"""Normal draws for the spots and the paths."""
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from dml_lightning import checks
+from dml_lightning.products.product import Product
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The standard normals of one replication."""
+
+    inputs: Tensor  #: (samples, inputs)
+    #: Given the next rows and a number of paths, returns (steps, rows, paths, factors).
+    paths: Callable[[range, int], Tensor]
+
+
+class Sampling(ABC):
+    """Every draw is standard normal on its own, so no choice of sampling biases a label."""
+
+    @abstractmethod
+    def draws(self, product: Product, samples: int, seed: int, device: torch.device) -> Draws:
+        """The draws that `seed` gives."""
+
+
+def stream_seed(seed: int, stream: int) -> int:
+    """A seed for one of the unrelated random streams that a replication uses."""
+    return int(np.random.SeedSequence([seed, stream]).generate_state(1)[0])
+
+
+class Independent(Sampling):
+    """Independent draws, as in the paper."""
+
+    def draws(self, product: Product, samples: int, seed: int, device: torch.device) -> Draws:
+        generator = torch.Generator(device).manual_seed(stream_seed(seed, 0))
+
+        def normals(*shape: int) -> Tensor:
+            return torch.randn(shape, generator=generator, dtype=torch.float64, device=device)
+
+        def paths(rows: range, count: int) -> Tensor:
+            return normals(product.steps, len(rows), count, product.dynamics.factors)
+
+        return Draws(normals(samples, len(product.inputs)), paths)
+
+
+class Antithetic(Independent):
+    """Each sample's paths come in pairs, ξ and -ξ. With an odd count, one has no partner."""
+
+    def draws(self, product: Product, samples: int, seed: int, device: torch.device) -> Draws:
+        independent = super().draws(product, samples, seed, device)
+
+        def paths(rows: range, count: int) -> Tensor:
+            half = independent.paths(rows, (count + 1) // 2)
+            return torch.cat([half, -half[:, :, : count // 2]], 2)
+
+        return Draws(independent.inputs, paths)
+
+
+class Sobol(Sampling):
+    """Scrambled Sobol inputs, and paths that are stratified within and across samples.
+
+    Samples are sorted along their first coordinate, and neighbours get paths that fill each
+    other's gaps. So the errors of nearby labels cancel in a fit. A `bridge` gives the first
+    coordinates to the path's end and midpoints, and `leading_direction` gives the very first to
+    the mix of assets that the payoff depends on most.
+    """
+
+    def __init__(self, bridge: bool = True, leading_direction: bool = True) -> None:
+        self.bridge = checks.flag("bridge", bridge)
+        self.leading_direction = checks.flag("leading_direction", leading_direction)
+
+    def draws(self, product: Product, samples: int, seed: int, device: torch.device) -> Draws:
+        steps, factors, assets = product.steps, product.dynamics.factors, product.assets
+        rotate = self.leading_direction and assets > 1
+        generator = torch.Generator().manual_seed(stream_seed(seed, 5))
+        engine = SobolEngine(steps * factors, scramble=True, seed=stream_seed(seed, 2))
+
+        def shift() -> Tensor:
+            return torch.rand((), generator=generator, dtype=torch.float64)
+
+        def paths(rows: range, count: int) -> Tensor:
+            if engine.dimension == 1:  # one path a stratum, at an offset that turns by sample
+                offsets = torch.arange(len(rows), dtype=torch.float64) * _GOLDEN + shift()
+                shares = (torch.arange(count) + offsets.frac()[:, None]) / count
+            else:
+                shares = _points(engine, len(rows) * count)
+            normals = _normals(shares.to(device)).view(-1, steps, factors).transpose(0, 1)
+            if self.bridge and steps > 1:
+                normals = _bridge(steps).to(device) @ normals.reshape(steps, -1)
+            normals = normals.reshape(steps, len(rows), count, factors)
+            if rotate:
+                normals = normals @ _reflection(product.weights @ product.loadings).to(device)
+            return normals.contiguous()
+
+        spots = SobolEngine(len(product.inputs), scramble=True, seed=stream_seed(seed, 1))
+        shares = _points(spots, samples)
+        shares = shares[shares[:, 0].argsort()]
+        shares[:, 0] = (torch.arange(samples) + shift()) / samples
+        inputs = _normals(shares)
+        if rotate:
+            direction = product.weights * product.loadings.norm(dim=1)
+            inputs[:, :assets] = inputs[:, :assets] @ _reflection(direction)
+        return Draws(inputs.to(device), paths)
+
+
+def _points(engine: SobolEngine, count: int) -> Tensor:
+    """The engine's next points, moved to the middle of their cells."""
+    return engine.draw(count, dtype=torch.float64).add_(2.0 ** -(engine.MAXBIT + 1))
+
+
+def _normals(shares: Tensor) -> Tensor:
+    """Φ⁻¹, in place."""
+    return shares.mul_(2).sub_(1).clamp_(-1 + 1e-12, 1 - 1e-12).erfinv_().mul_(math.sqrt(2))
+
+
+def _reflection(direction: Tensor) -> Tensor:
+    """A symmetric orthogonal matrix whose first row lies along `direction` (Householder)."""
+    axis = torch.nn.functional.normalize(direction, dim=0, eps=1e-300)
+    axis[0] += 1 if axis[0] >= 0 else -1
+    return torch.eye(len(axis)).to(axis) - 2 * torch.outer(axis, axis) / axis.square().sum()
+
+
+@lru_cache(maxsize=4)
+def _bridge(steps: int) -> Tensor:
+    """The orthogonal map to increments from normals that fix the end, then each midpoint."""
+    matrix = torch.zeros(steps, steps, dtype=torch.float64)
+    matrix[:, 0] = 1
+    spans = deque([(0, steps)])
+    for column in range(1, steps):
+        start, end = spans.popleft()
+        middle = (start + end) // 2
+        matrix[start:middle, column] = end - middle
+        matrix[middle:end, column] = start - middle
+        spans.extend(span for span in ((start, middle), (middle, end)) if span[1] - span[0] > 1)
+    return matrix / matrix.norm(dim=0)

@@ -1,0 +1,162 @@
+"""Simulating labels, in chunks of bounded memory."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+
+import torch
+from torch import Tensor
+
+from dml_lightning import checks
+from dml_lightning.errors import InputError, LabelWarning
+from dml_lightning.labels.estimators.auto import Auto
+from dml_lightning.labels.estimators.base import Estimate, Estimator
+from dml_lightning.labels.labels import Labels
+from dml_lightning.labels.sampling import Draws, Independent, Sampling, Sobol, stream_seed
+from dml_lightning.products.product import Product
+from dml_lightning.progress import progress_bar
+
+CHUNK_DRAWS = 2**19  # normals at a time; 4 MB, so that a step's tensors stay in the cache
+MAX_SAMPLES = 2**24
+MAX_PATHS = 2**24
+MAX_REPLICATIONS = 1_024
+MAX_LABEL_VALUES = 2**28  # 2 GB of inputs and labels
+MAX_DRAWS = 10**12
+MAX_SEED = 2**53
+
+
+class Simulation:
+    """`samples` training inputs, each with labels averaged over `paths` paths.
+
+    Replication i uses `seed + i`. The draws do not depend on the estimator.
+
+    >>> from dml_lightning import BlackScholes, Digital, Product
+    >>> product = Product(BlackScholes(), Digital(strike=1.1))
+    >>> Simulation(product, samples=256, replications=3).run().delta.shape
+    torch.Size([3, 256, 1])
+    """
+
+    def __init__(
+        self,
+        product: Product,
+        estimator: Estimator | None = None,
+        sampling: Sampling | None = None,
+        samples: int = 1024,
+        paths: int = 10,
+        seed: int = 0,
+        replications: int = 1,
+    ) -> None:
+        self.product = product
+        self.estimator, self.reason = (estimator or Auto()).resolve(product)
+        self.sampling = sampling or Sobol()
+        self.samples = checks.count("samples", samples, most=MAX_SAMPLES)
+        self.paths = checks.count("paths", paths, most=MAX_PATHS)
+        self.seed = checks.count("seed", seed, least=0, most=MAX_SEED)
+        self.replications = checks.count("replications", replications, most=MAX_REPLICATIONS)
+        self._check_size()
+        self.estimator.check(product)
+
+    @property
+    def bias_warning(self) -> str | None:
+        """What to tell a user who chose biased labels."""
+        if not (cause := self.estimator.bias(self.product)):
+            return None
+        best = Auto().resolve(self.product)[0].name
+        right = best if best in ("lrm", "none") else f"{best} (or the paper's labels=lrm)"
+        return f"labels={self.estimator.name} is biased here: {cause}. Use labels={right}."
+
+    def run(self, device: torch.device | str = "cpu", progress: bool = False) -> Labels:
+        """Simulate on `device`, in float64."""
+        if self.bias_warning:
+            warnings.warn(self.bias_warning, LabelWarning, stacklevel=2)
+        product, device = self.product, torch.device(device)
+        per_replication = self.samples * self.paths * product.steps * product.dynamics.factors
+        together = max(1, CHUNK_DRAWS // per_replication)
+        seeds = range(self.seed, self.seed + self.replications)
+        parts: list[Labels] = []
+        with progress_bar("Labels", self.replications * self.samples, progress) as bar:
+            for first in range(0, len(seeds), together):
+                parts += self._replications(seeds[first : first + together], device, bar.update)
+        return _finite(Labels.concatenate(parts))
+
+    def rehearse(self) -> None:
+        """Run a few paths, so that a fault in a user's payoff or dynamics shows at once."""
+        draws = Independent().draws(self.product, 7, self.seed, torch.device("cpu"))
+        inputs = self.product.place(draws.inputs).requires_grad_()
+        with torch.enable_grad():
+            self.estimator.estimate(self.product, inputs, draws.paths(range(7), 11))
+
+    def _replications(
+        self, seeds: range, device: torch.device, advance: Callable[[int], object]
+    ) -> list[Labels]:
+        product = self.product
+        draws = [self.sampling.draws(product, self.samples, seed, device) for seed in seeds]
+        inputs = product.place(torch.stack([each.inputs for each in draws]))
+        totals = self._totals(draws, inputs, advance)
+        parts = []
+        for index, seed in enumerate(seeds):
+            # Sobol samples come sorted; minibatches and cross-fitting need them mixed.
+            generator = torch.Generator().manual_seed(stream_seed(seed, 3))
+            order = torch.randperm(self.samples, generator=generator).to(device)
+            raw = Estimate(**{name: total[index, order] for name, total in totals.items()})
+            points = inputs[index, order]
+            done = self.estimator.controlled(raw, points)
+            labels = Labels.dense(
+                product.inputs, product.assets, points, done.price, done.delta, done.gamma
+            )
+            parts.append(labels.map(lambda tensor: tensor[None]))
+        return parts
+
+    def _totals(
+        self, draws: Sequence[Draws], inputs: Tensor, advance: Callable[[int], object]
+    ) -> dict[str, Tensor]:
+        """Each field of `Estimate`, as (replications, samples, ...)."""
+        per_path = self.product.steps * self.product.dynamics.factors
+        fitting = max(CHUNK_DRAWS // per_path, 16_384 if per_path <= 512 else 2**23 // per_path)
+        blocks = math.ceil(self.paths / fitting)
+        counts = [len(range(block, self.paths, blocks)) for block in range(blocks)]
+        chunk = max(1, fitting // counts[0])
+        totals: dict[str, Tensor] = {}
+        for start in range(0, self.samples, chunk):
+            rows = range(start, min(start + chunk, self.samples))
+            points = inputs[:, rows.start : rows.stop].flatten(0, 1).detach().requires_grad_()
+            for count in counts:
+                each = [source.paths(rows, count) for source in draws]
+                with torch.enable_grad():
+                    normals = each[0] if len(each) == 1 else torch.cat(each, 1)
+                    estimate = self.estimator.estimate(self.product, points, normals)
+                for field in fields(estimate):
+                    if (value := getattr(estimate, field.name)) is None:
+                        continue
+                    if field.name not in totals:
+                        totals[field.name] = value.new_zeros(*inputs.shape[:2], *value.shape[1:])
+                    totals[field.name][:, rows.start : rows.stop].add_(
+                        value.unflatten(0, (len(draws), -1)), alpha=count / self.paths
+                    )
+            advance(len(points))
+        return totals
+
+    def _check_size(self) -> None:
+        product, rows = self.product, self.replications * self.samples
+        columns = 2 * len(product.inputs) + 1 + (self.estimator.order > 1) * product.assets**2
+        sizes = {
+            "label values": (rows * columns, MAX_LABEL_VALUES),
+            "draws": (rows * self.paths * product.steps * product.dynamics.factors, MAX_DRAWS),
+        }
+        for what, (size, limit) in sizes.items():
+            if size > limit:
+                raise InputError(
+                    f"This run needs {size:,} {what}, past the limit of {limit:,}. "
+                    "Lower samples, paths or replications."
+                )
+
+
+def _finite(labels: Labels) -> Labels:
+    for name in ("price", "delta", "gamma"):
+        if not getattr(labels, name).isfinite().all():
+            raise InputError(
+                f"Some {name} labels are NaN or infinite. Look for an extreme parameter, or for "
+                "a root or logarithm at 0 in the payoff or the dynamics, and clamp its argument."
+            )
+    return labels
