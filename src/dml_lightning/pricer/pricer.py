@@ -1,0 +1,154 @@
+"""A trained pricer."""
+
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from dml_lightning.errors import InputError
+from dml_lightning.pricer import storage
+from dml_lightning.pricer.greeks import Array, Greeks, Values
+from dml_lightning.pricer.network import Network
+from dml_lightning.pricer.scaling import Scaling
+from dml_lightning.pricer.training_range import TrainingRange
+
+_CHUNK_VALUES = 2**16  # of one layer's output at a time, so that a chunk stays in the cache
+_Tensors = TypeVar("_Tensors", Scaling, TrainingRange)
+
+
+class Pricer:
+    """Prices and Greeks in the user's units, in float64: the mean of one or more networks.
+
+    Attributes:
+        inputs: The names of the columns that `predict` takes, spots first.
+        assets: How many of them are spots.
+        settings: Those of the run that trained it.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[str],
+        assets: int,
+        network: Network,
+        weights: Tensor,
+        scaling: Scaling,
+        training_range: TrainingRange,
+        settings: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.inputs, self.assets, self.network = list(inputs), assets, network
+        self.weights = weights.to("cpu", torch.float64)
+        self.scaling, self.training_range = _on_cpu(scaling), _on_cpu(training_range)
+        self.settings = dict(settings or {})
+        self._layers = [(m.contiguous(), b.contiguous()) for m, b in network.layers(self.weights)]
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a pricer.safetensors, the run folder that holds one, or MLflow's `runs:/<id>`."""
+        if str(path).startswith("runs:/"):
+            from dml_lightning.experiments.store import download_pricer
+
+            with tempfile.TemporaryDirectory() as folder:
+                return cls.load(download_pricer(str(path), Path(folder)))
+        file = Path(path).expanduser()
+        return cls(**storage.read(file / "pricer.safetensors" if file.is_dir() else file))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the pricer as one safetensors file."""
+        storage.write(Path(path), self)
+
+    @property
+    def replications(self) -> int:
+        """How many networks it averages."""
+        return len(self.weights)
+
+    def predict(self, inputs: ArrayLike | Mapping[str, ArrayLike]) -> Greeks:
+        """Price rows given as (n, inputs), as (n,) for one input, or as columns by name."""
+        rows = self._rows(inputs)
+        first = self._statistics(rows, order=1)
+        second = cache(lambda: self._statistics(rows, order=2)[0])
+        greeks = Greeks(self.inputs, self.assets, first[0][0], first[1][0], lambda: second()[0])
+        greeks.outside = self.training_range.outside(rows).numpy()
+        greeks.spread = None
+        if self.replications > 1:
+            spreads = first[0][1], first[1][1], lambda: second()[1]
+            greeks.spread = Values(self.inputs, self.assets, *spreads)
+        return greeks
+
+    def evaluate(self, rows: Tensor, order: int) -> list[Tensor]:
+        """Each replication's price at `rows` (n, inputs), and its derivatives up to `order`.
+
+        Shapes: (replications, n), (replications, n, inputs), (replications, n, assets, assets).
+        """
+        scaling = self.scaling
+        outputs = self.network.evaluate(self._layers, scaling.points(rows), order)
+        scale = scaling.price_scale[:, None, None]
+        results = [scaling.price_mean[:, None] + (scale * outputs[0])[:, 0]]
+        if order > 0:
+            results.append(((scale * scaling.projection) @ outputs[1]).mT)
+        if order > 1:
+            spots = scaling.projection[:, : self.assets]
+            half = ((scale * spots) @ outputs[2].flatten(2)).unflatten(2, (self.network.inputs, -1))
+            results.append((spots.unsqueeze(1) @ half).permute(0, 3, 1, 2))
+        return results
+
+    def chunks(self, rows: Tensor, order: int) -> Sequence[Tensor]:
+        """`rows` in runs that `evaluate` handles in little memory."""
+        breadth = self.network.width * (len(self.inputs) if order > 1 else 1)
+        return rows.split(max(16, _CHUNK_VALUES // (self.replications * breadth)))
+
+    def _statistics(self, rows: Tensor, order: int) -> list[Array]:
+        """The price and gradient, or for `order` 2 the gamma; each as its mean, then any spread."""
+
+        def reduced(values: Tensor) -> Tensor:
+            return values if len(values) == 1 else torch.stack([values.mean(0), values.std(0)])
+
+        wanted = slice(2 if order > 1 else 0, None)
+        with torch.inference_mode():
+            if len(rows) == 0:
+                return [
+                    part[:, :0] for part in self._statistics(rows.new_ones(1, rows.shape[1]), order)
+                ]
+            parts = [
+                map(reduced, self.evaluate(part, order)[wanted])
+                for part in self.chunks(rows, order)
+            ]
+            return [torch.cat(each, 1).numpy() for each in zip(*parts, strict=True)]
+
+    def _rows(self, inputs: Any) -> Tensor:
+        names = ", ".join(self.inputs)
+        if hasattr(inputs, "keys") and getattr(inputs, "ndim", 2) == 2:  # a mapping or a DataFrame
+            if missing := [name for name in self.inputs if name not in inputs]:
+                raise InputError(f"The column '{missing[0]}' is missing. The inputs are {names}.")
+            columns = [inputs[name] for name in self.inputs]
+        else:
+            columns = None
+        try:
+            if columns is not None:
+                inputs = np.stack(np.broadcast_arrays(*columns), -1)
+            rows = np.array(inputs, dtype=np.float64, order="C")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"Give rows of numbers for {names} ({error}).") from None
+        if rows.ndim < 2 and (len(self.inputs) == 1 or rows.size in (0, len(self.inputs))):
+            rows = rows.reshape(-1, len(self.inputs))
+        if rows.ndim != 2 or rows.shape[1] != len(self.inputs):
+            raise InputError(f"Give shape (n, {len(self.inputs)}) for {names}, not {rows.shape}.")
+        if not np.isfinite(rows).all():
+            row, column = np.argwhere(~np.isfinite(rows))[0]
+            raise InputError(f"{self.inputs[column]} is not finite in row {row}. Give a number.")
+        return torch.from_numpy(rows)
+
+    def __repr__(self) -> str:
+        return f"Pricer(inputs={self.inputs}, replications={self.replications})"
+
+
+def _on_cpu(holder: _Tensors) -> _Tensors:
+    moved = {field.name: getattr(holder, field.name).cpu() for field in fields(holder)}
+    return replace(holder, **moved)
