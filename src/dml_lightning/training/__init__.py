@@ -1,0 +1,1 @@
+"""Data modules, the loss and the optimisers: the only home of Lightning."""

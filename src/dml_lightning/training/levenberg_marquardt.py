@@ -1,0 +1,103 @@
+"""Levenberg-Marquardt steps for a stack of networks, each with its own damping and its own end."""
+
+import torch
+from torch import Tensor
+
+from dml_lightning.pricer.network import Network
+from dml_lightning.training.jacobian import jacobian_blocks
+from dml_lightning.training.loss import Terms
+from dml_lightning.training.optimizers import GaussNewton
+from dml_lightning.training.targets import Targets
+
+_BLOCK_VALUES = 2**21  # of the Jacobian at a time, which bounds the memory
+_FIRST_DAMPING = 1e-2  # as a share of the matrix's mean diagonal
+_LEAST_DAMPING = 1e-10
+_DAMPING_FACTOR = 4.0
+_TRIES = 10  # rejected steps in a row, after which a replication has converged
+_PATIENCE = 5  # steps over which the gain is averaged
+
+
+class LevenbergMarquardt:
+    """Minimises χ² + weight_decay × |weights|², by updating `weights` in place."""
+
+    def __init__(
+        self,
+        settings: GaussNewton,
+        network: Network,
+        terms: Terms,
+        weights: Tensor,
+        targets: Targets,
+    ) -> None:
+        self.settings, self.network, self.terms, self.weights = settings, network, terms, weights
+        self.errors = targets.errors(network, weights)
+        self.damping = self.errors.new_full((len(weights),), _FIRST_DAMPING)
+        self.gains = self.errors.new_full((len(weights), _PATIENCE), torch.inf)
+        self.active = torch.arange(len(weights), device=weights.device)
+        self.steps = 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether every replication has stopped."""
+        return len(self.active) == 0
+
+    def step(self, targets: Targets) -> None:
+        """Take one step in each replication that has not stopped."""
+        size = self.network.size
+        together = max(1, _BLOCK_VALUES // (size * max(size, min(len(targets), 1024))))
+        for group in self.active.split(together):
+            self._step(group, targets.take(replications=group))
+        self.steps += 1
+        self.active = self.active[self.gains[self.active].mean(1) > self.settings.tolerance]
+
+    def _step(self, group: Tensor, targets: Targets) -> None:
+        weights, decay = self.weights[group], self.settings.weight_decay
+        factors = self.terms.weights(self.errors[group], group)
+        matrix, gradient = self._normal_equations(weights, factors.to(weights), targets)
+        gradient += decay * weights
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        unit, undamped = diagonal.mean(1, keepdim=True), diagonal + decay
+
+        def objective(errors: Tensor, weights: Tensor, factors: Tensor) -> Tensor:
+            return len(targets) * (factors * errors).sum(1) + decay * weights.square().sum(1)
+
+        before = objective(self.errors[group], weights, factors)
+        waiting = torch.arange(len(group), device=group.device)
+        for _ in range(_TRIES):
+            diagonal.copy_(undamped + unit * self.damping[group, None])
+            root, failed = torch.linalg.cholesky_ex(matrix[waiting])
+            move = torch.cholesky_solve(gradient[waiting, :, None], root)[..., 0]
+            trial = weights[waiting] - move.to(weights)
+            errors = targets.take(replications=waiting).errors(self.network, trial)
+            gain = before[waiting] - objective(errors, trial, factors[waiting])
+            better = (gain > 0) & (failed == 0)
+            moved, waiting = group[waiting[better]], waiting[~better]
+            self.weights[moved], self.errors[moved] = trial[better], errors[better]
+            self.gains[moved, self.steps % _PATIENCE] = gain[better]
+            self.damping[moved] = (self.damping[moved] / _DAMPING_FACTOR).clamp(_LEAST_DAMPING)
+            self.damping[group[waiting]] *= _DAMPING_FACTOR
+            if len(waiting) == 0:
+                return
+        self.gains[group[waiting]] = 0
+
+    def _normal_equations(
+        self, weights: Tensor, factors: Tensor, targets: Targets
+    ) -> tuple[Tensor, Tensor]:
+        """JᵀJ and Jᵀr in float64, where each term's rows carry its weight in `factors`."""
+        replications, size = weights.shape
+        matrix = weights.new_zeros(replications, size, size, dtype=torch.float64)
+        gradient = weights.new_zeros(replications, size, dtype=torch.float64)
+        counted = min(len(targets), self.settings.curvature_samples)
+        chunk = max(64, _BLOCK_VALUES // (replications * size))
+        for part in targets.take(slice(counted)).split(chunk):
+            residuals = part.residuals(self.network, weights) * factors[:, :, None]
+            product = weights.new_zeros(replications, size, size)
+            for term, block in enumerate(jacobian_blocks(self.network, weights, part)):
+                product.addcmul_(block @ block.mT, factors[:, term, None, None])
+                gradient += (residuals[:, term, None] @ block.mT)[:, 0]
+            matrix += product
+        for part in targets.take(slice(counted, None)).split(4 * chunk):
+            with torch.enable_grad():
+                leaf = weights.detach().requires_grad_()
+                squares = part.residuals(self.network, leaf).square().sum(2)
+                gradient += torch.autograd.grad((factors * squares).sum() / 2, leaf)[0]
+        return matrix.mul_(len(targets) / counted), gradient

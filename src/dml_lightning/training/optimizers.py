@@ -1,0 +1,99 @@
+"""The optimisers' settings."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dml_lightning import checks
+from dml_lightning.errors import InputError
+from dml_lightning.pricer.network import Network
+
+MAX_EPOCHS = 1_000_000
+MAX_GAUSS_NEWTON_WEIGHTS = 5_000  # its matrix then takes 200 MB
+
+# The authors' schedule: shares of the epochs done, and the rate there as a share of its peak.
+_PIECEWISE = ((0.0, 0.2, 0.6, 0.9, 1.0), (1e-7, 1.0, 0.1, 1e-5, 1e-7))
+
+
+class Adam:
+    """Adam on consecutive batches. The defaults are the authors' recipe.
+
+    Args:
+        learning_rate: The peak. "piecewise" rises to it after a fifth of the epochs, and "cosine"
+            falls from it to a thousandth.
+        batch_size: None takes the larger of 256 and a sixteenth of the samples.
+
+    >>> [round(Adam().rate(done), 4) for done in (0.1, 0.2, 0.6)]
+    [0.05, 0.1, 0.01]
+    """
+
+    def __init__(
+        self,
+        epochs: int = 100,
+        learning_rate: float = 0.1,
+        schedule: str = "piecewise",
+        batch_size: int | None = None,
+    ) -> None:
+        self.epochs = checks.count("epochs", epochs, most=MAX_EPOCHS)
+        self.learning_rate = checks.number("learning_rate", learning_rate, above=0, most=1e30)
+        self.schedule = checks.choice("schedule", schedule, ["piecewise", "cosine"])
+        self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+
+    def batch(self, samples: int) -> int:
+        """The size of a batch."""
+        return self.batch_size or max(256, samples // 16)
+
+    def rate(self, done: float) -> float:
+        """The learning rate once the share `done` of the epochs is over."""
+        knots: Sequence[Sequence[float]] = _PIECEWISE
+        if self.schedule == "piecewise":
+            return self.learning_rate * float(np.interp(done, knots[0], knots[1]))
+        return self.learning_rate * (1e-3 + (1 - 1e-3) * (1 + math.cos(math.pi * done)) / 2)
+
+    def check(self, network: Network, precision: str) -> None:
+        """Adam takes any network and precision."""
+
+
+class GaussNewton:
+    """Levenberg-Marquardt on all samples. An epoch is one step.
+
+    Args:
+        epochs: The most steps.
+        tolerance: A replication stops once its latest steps lower the labels' χ² by less than
+            this much each.
+        weight_decay: Adds weight_decay × |weights|² to the χ².
+        curvature_samples: The most samples that enter a step's matrix. All enter its gradient.
+    """
+
+    def __init__(
+        self,
+        epochs: int = 200,
+        tolerance: float = 0.05,
+        weight_decay: float = 0.05,
+        curvature_samples: int = 8192,
+    ) -> None:
+        self.epochs = checks.count("epochs", epochs, most=MAX_EPOCHS)
+        self.tolerance = checks.number("tolerance", tolerance, least=0)
+        self.weight_decay = checks.number("weight_decay", weight_decay, least=0)
+        self.curvature_samples = checks.count("curvature_samples", curvature_samples)
+
+    def batch(self, samples: int) -> int:
+        """The size of a batch: every sample."""
+        return samples
+
+    def check(self, network: Network, precision: str) -> None:
+        """Refuse a network or a precision that the method cannot handle."""
+        if network.size > MAX_GAUSS_NEWTON_WEIGHTS:
+            raise InputError(
+                f"gauss_newton takes at most {MAX_GAUSS_NEWTON_WEIGHTS:,} weights, and this "
+                f"network has {network.size:,}. Lower model.width, or use optimizer=adam."
+            )
+        if precision not in ("32", "32-true", "64", "64-true"):
+            raise InputError(
+                f"gauss_newton needs trainer.precision=32-true or 64-true, not {precision}. "
+                "For less, use optimizer=adam."
+            )
+
+
+Optimizer = Adam | GaussNewton

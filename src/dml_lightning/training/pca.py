@@ -1,0 +1,47 @@
+"""Differential PCA (Huge and Savine), made to tell signal from label noise."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from dml_lightning.labels.smoother import ridge, ridge_features, whitening
+
+_MAX_ROWS = 2**17
+_FEW_INPUTS = 3  # up to here an axis costs little, and all are kept
+_NOISE_MARGIN = 1.5  # over the largest signal that pure noise is expected to show
+_NEGLIGIBLE = 1e-8  # share of the mean squared gradient
+
+
+def differential_axes(inputs: Tensor, delta: Tensor) -> Tensor:
+    """A projection (inputs, axes) onto the white directions in which the price moves.
+
+    The second moment of noisy deltas is large in every direction. So the deltas are regressed on
+    smooth features of the inputs, and only the explained part is decomposed. An axis is dropped
+    when that part is no more than the noise would explain by chance.
+    """
+    whiten = whitening(inputs)
+    points = (inputs - inputs.mean(0)) @ whiten
+    slopes = delta @ ((inputs - inputs.mean(0)).T @ points / len(inputs))
+    points, slopes = points[:_MAX_ROWS], slopes[:_MAX_ROWS]
+    samples, rank = points.shape
+    if rank == 0:
+        return whiten
+
+    leading = torch.linalg.eigh(slopes.T @ slopes).eigenvectors[:, -4:]
+    features = ridge_features(points, leading, knots=5)
+    terms = features.shape[1]
+    explained = features @ ridge(features, slopes, penalty=1e-6)
+    noise = (slopes - explained).T @ (slopes - explained) / max(samples - terms, 1)
+    strengths, axes = torch.linalg.eigh(explained.T @ explained - terms * noise)
+    strengths, axes = strengths.flip(0), axes.flip(1)
+    if rank <= _FEW_INPUTS or samples < 4 * terms:
+        return whiten @ axes
+
+    # The edge of the Marchenko-Pastur law: the most that noise of variance 1 explains.
+    chance = (math.sqrt(terms) + math.sqrt(rank)) ** 2
+    variances = ((noise @ axes) * axes).sum(0)
+    matters = strengths + terms * variances > _NOISE_MARGIN * chance * variances
+    matters &= strengths > _NEGLIGIBLE * strengths.sum()
+    # With no signal in the deltas at all, they say nothing of which axes the price needs.
+    return whiten @ (axes[:, matters] if matters.any() else axes)

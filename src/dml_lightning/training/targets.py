@@ -1,0 +1,121 @@
+"""Labels in the network's units, and the network's outputs in the same layout."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from dml_lightning.labels.labels import Labels, pick_pairs, upper_pairs
+from dml_lightning.labels.smoother import inverse_spread
+from dml_lightning.pricer.network import Network
+from dml_lightning.pricer.scaling import Scaling
+from dml_lightning.training.pca import differential_axes
+
+_CHUNK_VALUES = 2**17  # of one layer's output at a time
+
+
+@dataclass(frozen=True)
+class Targets:
+    """The terms of the loss: the price, then the deltas, then the gammas."""
+
+    points: Tensor  #: (replications, axes, samples)
+    values: Tensor  #: (replications, terms, samples)
+    delta_axes: list[int]
+    gamma_pairs: list[tuple[int, int]]
+
+    def __len__(self) -> int:
+        return self.points.shape[2]
+
+    @property
+    def order(self) -> int:
+        """The highest derivative among the terms."""
+        return 2 if self.gamma_pairs else 1 if self.delta_axes else 0
+
+    def take(
+        self, samples: slice = slice(None), replications: Tensor | slice = slice(None)
+    ) -> Self:
+        """Some samples of some replications."""
+        points, values = self.points[:, :, samples], self.values[:, :, samples]
+        return replace(self, points=points[replications], values=values[replications])
+
+    def to(self, dtype: torch.dtype) -> Self:
+        """A copy with another dtype."""
+        return replace(self, points=self.points.to(dtype), values=self.values.to(dtype))
+
+    def split(self, size: int) -> list[Self]:
+        """Consecutive runs of at most `size` samples."""
+        return [self.take(slice(start, start + size)) for start in range(0, len(self), size)]
+
+    def errors(self, network: Network, weights: Tensor) -> Tensor:
+        """Each term's mean squared residual, (replications, terms), in bounded memory."""
+        per_sample = len(weights) * network.width * network.inputs ** (self.order > 1)
+        parts = self.split(max(256, _CHUNK_VALUES // per_sample))
+        sums = [part.residuals(network, weights).square().sum(2).double() for part in parts]
+        return torch.stack(sums).sum(0) / len(self)
+
+    def residuals(self, network: Network, weights: Tensor) -> Tensor:
+        """The network's outputs less the labels: (replications, terms, samples)."""
+        outputs = network.evaluate(network.layers(weights), self.points, self.order)
+        if self.order > 0 and self.delta_axes != list(range(network.inputs)):
+            outputs[1] = outputs[1][:, self.delta_axes]
+        if self.order > 1:
+            rows, columns = zip(*self.gamma_pairs, strict=True)
+            outputs[2] = outputs[2][:, rows, columns]
+        return torch.cat(outputs, 1) - self.values
+
+
+def standardise(labels: Labels, pca: bool) -> tuple[Scaling, Targets]:
+    """Scale inputs and prices to mean 0 and variance 1, and the derivatives to match.
+
+    With `pca`, the inputs are replaced by their differential principal axes, provided that the
+    labels can be turned with them: deltas for all inputs, and no gammas or the full Hessian.
+    """
+    inputs = len(labels.names)
+    # In the order of their names, so that the order of a file's columns changes nothing.
+    order = sorted(range(inputs), key=labels.names.__getitem__)
+    labels = labels.reordered(order)
+    complete = labels.delta_inputs == list(range(inputs))
+    if pca and inputs > 1 and complete and labels.gamma_pairs in ([], upper_pairs(inputs)):
+        projection, labels_on_axes = _on_principal_axes(labels)
+    else:
+        inverse = inverse_spread(labels.inputs)
+        projection = torch.diag_embed(inverse)
+        spread = torch.where(inverse > 0, 1 / inverse, 0).unsqueeze(1)
+        products = pick_pairs(spread.unsqueeze(3) * spread.unsqueeze(2), labels.gamma_pairs)
+        delta = labels.delta * spread[..., labels.delta_inputs]
+        labels_on_axes = replace(labels, delta=delta, gamma=labels.gamma * products)
+
+    inverse = inverse_spread(labels.price.unsqueeze(2))[:, 0]
+    scale = torch.where(inverse > 0, 1 / inverse, 0)  # 0 makes a constant price exactly constant
+    scaling = Scaling(labels.inputs.mean(1), projection, labels.price.mean(1), scale)
+    price = (labels.price - scaling.price_mean[:, None]).unsqueeze(2)
+    values = (
+        torch.cat([price, labels_on_axes.delta, labels_on_axes.gamma], 2) * inverse[:, None, None]
+    )
+    points, terms = scaling.points(labels.inputs), values.mT.contiguous()
+    targets = Targets(points, terms, labels_on_axes.delta_inputs, labels_on_axes.gamma_pairs)
+    back = [order.index(index) for index in range(inputs)]
+    mean = scaling.input_mean[:, back]
+    return replace(scaling, input_mean=mean, projection=projection[:, back]), targets
+
+
+def _on_principal_axes(labels: Labels) -> tuple[Tensor, Labels]:
+    each = [differential_axes(*pair) for pair in zip(labels.inputs, labels.delta, strict=True)]
+    axes = max(1, *(matrix.shape[1] for matrix in each))
+    # A replication that needs fewer axes than another gets zeros for the rest.
+    padded = [torch.nn.functional.pad(matrix, (0, axes - matrix.shape[1])) for matrix in each]
+    projection = torch.stack(padded)
+    centred = labels.inputs - labels.inputs.mean(1, keepdim=True)
+    # How the inputs move along each axis: their covariance with it, as the axes are white.
+    moves = centred.mT @ (centred @ projection) / centred.shape[1]
+    turned = replace(labels, delta=labels.delta @ moves, delta_inputs=list(range(axes)))
+    if labels.gamma_pairs:
+        rows, columns = map(list, zip(*labels.gamma_pairs, strict=True))
+        products = moves[:, rows, :, None] * moves[:, columns, None, :]
+        halves = moves.new_tensor(
+            [0.5 if row == column else 1 for row, column in labels.gamma_pairs]
+        )
+        mixing = pick_pairs(products + products.mT, upper_pairs(axes)) * halves[:, None]
+        turned = replace(turned, gamma=labels.gamma @ mixing, gamma_pairs=upper_pairs(axes))
+    return projection, turned
