@@ -7,6 +7,6 @@ cells become numbers only on request, in `numerals`.
 
 from dml_lightning.tables.read import read_table
 from dml_lightning.tables.table import Table, column_key
-from dml_lightning.tables.write import write_csv, write_table
+from dml_lightning.tables.write import check_output, write_csv, write_table
 
-__all__ = ["Table", "column_key", "read_table", "write_csv", "write_table"]
+__all__ = ["Table", "check_output", "column_key", "read_table", "write_csv", "write_table"]

@@ -22,13 +22,18 @@ _JUST_A_NUMBER = r"^ *[+-]?(\d+([.,]\d+)*[.,]?|[.,]\d+)([eE][+-]?\d+)? *$"
 _BATCH_ROWS = 65_536
 
 
+def check_output(path: str | os.PathLike[str]) -> Path:
+    """Refuse a path whose format is unknown, before the work that would fill it."""
+    if Path(path).suffix.lower() not in (".csv", ".parquet", ".npz"):
+        raise InputError(f"Cannot write {path}: end its name in .csv, .parquet or .npz.")
+    return Path(path)
+
+
 def write_table(path: str | os.PathLike[str], columns: Columns) -> None:
     """Write equally long, one-dimensional `columns` atomically, in the format of the suffix."""
-    target = Path(path)
+    target = check_output(path)
     writers = {".csv": _save_csv, ".parquet": _save_parquet, ".npz": _save_npz}
-    writer = writers.get(target.suffix.lower())
-    if writer is None:
-        raise InputError(f"Cannot write {target}: end its name in .csv, .parquet or .npz.")
+    writer = writers[target.suffix.lower()]
     table = _to_arrow(columns)
     try:
         with atomic_path(target) as scratch:
