@@ -3,11 +3,20 @@ defaults:
   - product: digital
   - recipe: tuned
   - experiment: null
+  - override hydra/sweeper: grids
 
 lambda: 1.0        # weight of the delta loss
 lambda_gamma: 0.5  # weight of the gamma loss
 seed: 0            # replication i uses seed + i
 replications: 1
+samples: ${oc.select:product.samples,1024}  # training inputs
+paths: ${oc.select:product.paths,10}        # for each of them
+figure: null       # a sweep's own figure, which an experiment names
+
+pilot:             # choose lambda on a small sample first, as in pilot.lambdas=[0.1,1,10]
+  lambdas: null
+  samples: 512
+  replications: 8
 
 reference:         # the Monte Carlo reference, for a product with no exact method
   paths: null      # paths for each test point; null chooses by the product's cost
@@ -21,3 +30,10 @@ trainer:           # passed to Lightning's Trainer; add any other argument with 
 tracking:
   uri: null        # null takes MLFLOW_TRACKING_URI, else mlflow.db in the launch folder
   experiment: dml_lightning
+  log_model: false  # also log the pricer as a model that `mlflow models serve` can serve
+
+hydra:             # the microseconds keep apart commands that start together
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}
+  sweep:
+    dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}

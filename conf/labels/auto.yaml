@@ -1,0 +1,2 @@
+# The best unbiased estimator for the product (the default).
+_target_: dml_lightning.Auto

@@ -1,0 +1,6 @@
+# Likelihood-ratio deltas and gammas.
+defaults:
+  - lrm
+  - _self_
+
+gamma: true

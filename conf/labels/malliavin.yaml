@@ -1,0 +1,4 @@
+# A score over many steps, whose variance does not grow as they shrink.
+_target_: dml_lightning.Malliavin
+gamma: false
+control_variate: true

@@ -1,0 +1,2 @@
+# Prices alone.
+_target_: dml_lightning.NoLabels

@@ -1,0 +1,16 @@
+# A digital on the mean of 20 Bachelier assets.
+defaults:
+  - dynamics: bachelier_basket
+  - payoff: digital
+  - spots: normal
+  - _self_
+
+_target_: dml_lightning.Product
+spot: 1.0
+maturity: 1.0
+steps: 1
+vary: {}
+dynamics:
+  assets: 20
+samples: 16384
+paths: 10

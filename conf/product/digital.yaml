@@ -1,0 +1,14 @@
+# A digital call under Black-Scholes (the default).
+defaults:
+  - dynamics: black_scholes
+  - payoff: digital
+  - spots: lognormal
+  - _self_
+
+_target_: dml_lightning.Product
+spot: 1.0
+maturity: 0.3333333333333333
+steps: 1
+vary: {}
+samples: 1024
+paths: 10

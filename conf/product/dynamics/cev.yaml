@@ -1,0 +1,6 @@
+# Constant elasticity of variance, in the general Euler scheme. Set product.steps too.
+_target_: dml_lightning.CEV
+vol: 0.2
+elasticity: 0.7
+rate: 0.0
+assets: 1

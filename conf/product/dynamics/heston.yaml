@@ -1,0 +1,9 @@
+# Stochastic variance, in the paper's Euler scheme.
+_target_: dml_lightning.Heston
+v0: 0.04
+kappa: 1.0
+theta: 0.04
+eta: 0.15
+rho: -0.7
+rate: 0.0
+dividend: 0.0

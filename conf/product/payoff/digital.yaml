@@ -1,0 +1,5 @@
+# Cash or nothing.
+_target_: dml_lightning.Digital
+strike: 1.1
+kind: call     # or put
+weights: null  # of the assets; null takes their mean

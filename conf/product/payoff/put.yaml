@@ -1,0 +1,6 @@
+# A put.
+defaults:
+  - call
+  - _self_
+
+kind: put

@@ -1,0 +1,2 @@
+# Paths in mirrored pairs.
+_target_: dml_lightning.Antithetic

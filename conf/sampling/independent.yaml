@@ -1,0 +1,2 @@
+# Independent draws, as in the paper.
+_target_: dml_lightning.Independent
