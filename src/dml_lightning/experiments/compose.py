@@ -1,6 +1,7 @@
 """Compose configs with Hydra, and say in plain words why one does not compose."""
 
 import io
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
@@ -74,8 +75,14 @@ class Composer:
 
     def show_info(self, overrides: Sequence[str], topic: str) -> str:
         """Return what Hydra's `--info` prints."""
-        with self._explained(overrides), redirect_stdout(io.StringIO()) as text:
-            self._hydra.show_info(topic, self.config_name, list(overrides))
+        root = logging.getLogger()
+        level, handlers = root.level, list(root.handlers)
+        try:
+            with self._explained(overrides), redirect_stdout(io.StringIO()) as text:
+                self._hydra.show_info(topic, self.config_name, list(overrides))
+        finally:  # Hydra prints through the root logger, and leaves it at DEBUG
+            root.setLevel(level)
+            root.handlers = handlers
         return redact(text.getvalue())
 
     def _load(self, overrides: Sequence[str]) -> DictConfig:

@@ -10,6 +10,7 @@ from dml_lightning.experiments.grid import Point
 from dml_lightning.experiments.plan import make_plan
 from dml_lightning.experiments.store import Destination
 from dml_lightning.experiments.task import INTERRUPTED
+from dml_lightning.experiments.tracking import Tracker
 
 
 def run_single(composer: Composer, overrides: Sequence[str]) -> None:
@@ -21,18 +22,17 @@ def run_single(composer: Composer, overrides: Sequence[str]) -> None:
     if plan.refusal is not None:
         raise InputError(plan.error) from plan.refusal
 
-    from dml_lightning.experiments.tracking import Tracker
-
     output = OutputFolder(output_path(config, "hydra.run.dir"), ".run.json")
     folder = JobFolder(output.path)
+    tracker = Tracker(destination)
     with output.held():
-        tracker = Tracker(destination, output.identity())
+        tracker.follow(output.identity())
         state = folder.state()
         finished = state and (state.status, state.fingerprint) == ("finished", plan.fingerprint)
         try:
             if not finished or tracker.has_finished(plan):  # else only the upload is missing
                 folder.set_results_aside()
-                tracker.identity = output.identity(renew=True)
+                tracker.follow(output.identity(renew=True))
                 task = plan.task(folder, composer.import_folders)
                 tracker.start(plan)
                 task()

@@ -5,7 +5,6 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
@@ -22,9 +21,7 @@ from dml_lightning.experiments.messages import reason, tell, warn
 from dml_lightning.experiments.plan import Plan, make_plan
 from dml_lightning.experiments.store import Destination
 from dml_lightning.experiments.task import INTERRUPTED, Task
-
-if TYPE_CHECKING:
-    from dml_lightning.experiments.tracking import Tracker
+from dml_lightning.experiments.tracking import Tracker
 
 Jobs = dict[JobFolder, Plan]
 
@@ -36,6 +33,7 @@ def run_sweep(composer: Composer, sweeper: DictConfig, command: Sequence[Overrid
     configs = [config, *(composer.compose(point.overrides) for point in points[1:])]
     output = OutputFolder(output_path(config, "hydra.sweep.dir"), "sweep.json")
     launcher = choose_launcher(composer, config)
+    launcher.check_folder(output.path)
     destination = Destination.from_settings(resolve(config, "tracking"))
     destination.check_reachable()
     plans = _distinct(list(map(make_plan, configs, points)))
@@ -44,15 +42,13 @@ def run_sweep(composer: Composer, sweeper: DictConfig, command: Sequence[Overrid
     if launcher.on_cluster:
         report.warn_about_cluster(output.path, destination)
 
-    from dml_lightning.experiments.tracking import Tracker
-
+    tracker = Tracker(destination)
     with output.held():
         identity = output.identity()
-        tracker = Tracker(destination, identity)
+        tracker.follow(identity)
         folders = output.assign([plan.fingerprint for plan in plans])
         results = [(plan, folders[plan.fingerprint]) for plan in plans]
-        jobs = {folder: plan for plan, folder in reversed(results)}
-        jobs = {folder: jobs[folder] for _, folder in results}
+        jobs = {folder: plan for plan, folder in results}  # lambda=1,1.0 is two rows of one job
         status = "KILLED"
         try:
             tracker.open_sweep(_name(plans), [str(override.input_line) for override in command])
@@ -117,12 +113,12 @@ def _launch(launcher: Launcher, tasks: list[Task], folder: Path, identity: str) 
 
 
 @contextmanager
-def _watched(jobs: Jobs, tracker: "Tracker") -> Iterator[None]:
+def _watched(jobs: Jobs, tracker: Tracker) -> Iterator[None]:
     """While the block runs, show the jobs' progress and publish each change of state."""
     seen: dict[JobFolder, State | None] = {}
     done = {folder for folder in jobs if folder.status == "finished"}
     bar = tqdm(total=len(jobs), initial=len(done), unit="job", leave=False, disable=None)
-    stop = threading.Event()
+    launched, stop = threading.Event(), threading.Event()
 
     def look() -> None:
         for folder, plan in jobs.items():
@@ -138,12 +134,13 @@ def _watched(jobs: Jobs, tracker: "Tracker") -> Iterator[None]:
                 if state.error or not sys.stderr.isatty():
                     outcome = f"{state.status}: {state.error}".removesuffix(": ")
                     tell(f"[{len(done)}/{len(jobs)}] {plan.label or plan.name} {outcome}")
-            tracker.publish(plan, folder)
+            tracker.publish(plan, folder, with_model=False)
 
     def watch() -> None:
         try:
-            while not stop.wait(0.5):
+            while not launched.wait(0.5):
                 look()
+            look()
         except (OSError, DmlError) as error:
             warn(f"Cannot follow the jobs, so they are published at the end: {reason(error)}")
 
@@ -152,8 +149,11 @@ def _watched(jobs: Jobs, tracker: "Tracker") -> Iterator[None]:
         look()
         watcher.start()
         yield
+        launched.set()
+        watcher.join()
     finally:
         stop.set()
+        launched.set()
         if watcher.is_alive():
             watcher.join()
         bar.close()
@@ -162,7 +162,7 @@ def _watched(jobs: Jobs, tracker: "Tracker") -> Iterator[None]:
 def _conclude(
     results: list[tuple[Plan, JobFolder]],
     folder: Path,
-    tracker: "Tracker",
+    tracker: Tracker,
     status: str,
     figure: str | None,
 ) -> None:

@@ -46,7 +46,7 @@ def error_figure(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
     ]
 
     figure = Figure(figsize=(4.4 * max(len(metrics), 1.5), 4.2), layout="constrained")
-    legend = {}
+    legend: dict[str, Any] = {}
     for column, metric in enumerate(metrics, start=1):
         axes = figure.add_subplot(1, len(metrics), column)
         heights: list[float] = []
@@ -71,11 +71,7 @@ def error_figure(rows: Sequence[Row], swept: Sequence[str]) -> Figure:
     if 1 < len(legend) <= _MAX_LEGEND:
         columns = max(1, int(10 * figure.get_figwidth()) // (8 + max(map(len, legend))))
         box = figure.legend(
-            list(legend.values()),
-            list(legend),
-            loc="outside lower left",
-            ncols=columns,
-            frameon=False,
+            legend.values(), legend, loc="outside lower center", ncols=columns, frameon=False
         )
         for text in box.get_texts():
             text.set_parse_math(False)

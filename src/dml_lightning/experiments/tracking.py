@@ -38,9 +38,9 @@ class Tracker:
     it is kept in `failure`, and a later `publish` makes up for it.
     """
 
-    def __init__(self, destination: Destination, identity: str) -> None:
+    def __init__(self, destination: Destination) -> None:
         self.destination = destination
-        self.identity = identity
+        self.identity = ""
         self.failure: str | None = None
         self._paused_until = 0.0
         self._warned = False
@@ -50,6 +50,10 @@ class Tracker:
         self._host = uuid.uuid5(uuid.NAMESPACE_DNS, socket.gethostname()).hex
         self._owner = {"dml.host": self._host, "dml.process": str(os.getpid())}
         self._sweep: tuple[str, str] | None = None
+
+    def follow(self, identity: str) -> None:
+        """Take over the runs of the folder with this `identity`, which the caller holds."""
+        self.identity = identity
         with self._guarded():
             self._end_abandoned_runs()
 
@@ -86,8 +90,11 @@ class Tracker:
             self._log_settings(self._create(plan, None), plan)
         self.retry()
 
-    def publish(self, plan: Plan, folder: JobFolder) -> str | None:
-        """Bring the job's run up to date with its folder, and return the run's id."""
+    def publish(self, plan: Plan, folder: JobFolder, with_model: bool = True) -> str | None:
+        """Bring the job's run up to date with its folder, and return the run's id.
+
+        Logging a model changes the process's global state: leave it out while a job may be running.
+        """
         state = folder.state()
         if state is None or state.status == "queued" or self._paused():
             return None
@@ -98,8 +105,10 @@ class Tracker:
                 return None
             run = run or self._create(plan, state.started)
             current = (run.info.status, run.info.end_time) == (_STATUS[state.status], state.ended)
-            if not current or (state.status == "finished" and not self._has_model(run)):
+            if not (current and run.data.params):
                 self._write(run, plan, folder, state)
+            if with_model and state.status == "finished" and not self._has_model(run):
+                self._log_model(run, folder, state)
             return str(run.info.run_id)
         return None
 
@@ -119,24 +128,29 @@ class Tracker:
             if sentences:
                 tags["mlflow.note.content"] = "\n\n".join(sentences)[:_MAX_VALUE]
             metrics = list(_metrics(folder, state.ended or 0))
-        self._log_settings(run, plan, metrics, tags)
         if state.status == "running":
+            self._log_settings(run, plan, tags=tags)
             self._client.update_run(run_id, "RUNNING")
             return
         files = RESULTS if state.status == "finished" else (TRACEBACK,)
         try:
+            self._log_settings(run, plan, metrics, tags)
             for file in (folder.path / name for name in (*files, ".hydra/config.yaml")):
                 if file.exists():
                     self._client.log_artifact(run_id, str(file))
-            if state.status == "finished" and not self._has_model(run):
-                from dml_lightning.experiments.serving import log_model
-
-                log_model(self.destination.uri, run, folder.path / PRICER)
-                self._client.set_tag(run_id, "dml.model", "logged")
         except BaseException:
             self._client.set_terminated(run_id, "FAILED")  # rather than running for ever
             raise
         self._client.set_terminated(run_id, _STATUS[state.status], state.ended)
+
+    def _log_model(self, run: "Run", folder: JobFolder, state: State) -> None:
+        from dml_lightning.experiments.serving import log_model
+
+        try:
+            log_model(self.destination.uri, run, folder.path / PRICER)
+            self._client.set_tag(run.info.run_id, "dml.model", "logged")
+        finally:  # MLflow reopens the run to log a model
+            self._client.set_terminated(run.info.run_id, "FINISHED", state.ended)
 
     def _log_settings(
         self,

@@ -16,6 +16,9 @@ class Launcher(ABC):
 
     on_cluster = False
 
+    def check_folder(self, folder: Path) -> None:  # noqa: B027 (most engines take any folder)
+        """Refuse a sweep's folder that the engine cannot use."""
+
     @abstractmethod
     def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:
         """Return when every task has ended, and leave none running if interrupted.

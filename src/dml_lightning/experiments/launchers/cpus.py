@@ -9,6 +9,7 @@ from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
 import joblib
+from joblib.externals.loky import get_reusable_executor
 
 from dml_lightning.experiments.launchers.base import DIED, Launcher, whole_number
 from dml_lightning.experiments.task import Task
@@ -44,6 +45,7 @@ class CpuLauncher(Launcher):
                 pool(joblib.delayed(task)() for task in tasks)
             except BrokenProcessPool:
                 return False
+        get_reusable_executor(reuse=True).shutdown()  # joblib would keep the workers for minutes
         return True
 
 

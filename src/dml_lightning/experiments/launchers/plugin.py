@@ -9,7 +9,7 @@ from hydra._internal.callbacks import Callbacks
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import DictConfig, flag_override
+from omegaconf import DictConfig, OmegaConf, open_dict
 
 from dml_lightning.experiments.compose import Composer, resolve
 from dml_lightning.experiments.launchers.base import Launcher
@@ -23,7 +23,8 @@ class PluginLauncher(Launcher):
         self._context = HydraContext(composer.loader, Callbacks())
         self._config = copy.deepcopy(config)
         settings = resolve(config, "hydra.launcher")
-        with flag_override(self._config, ["readonly", "struct"], [False, False]):
+        OmegaConf.set_readonly(self._config.hydra, False)
+        with open_dict(self._config):
             self._config.hydra.launcher = settings
             self._config.hydra.hydra_logging = {"root": None}
             self._config.hydra.overrides = {"hydra": [], "task": []}

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dml_lightning.errors import DmlError, InputError
+from dml_lightning.errors import DmlError, InputError, suggest
 from dml_lightning.experiments.launchers.base import Launcher, require_extra, whole_number
 from dml_lightning.experiments.messages import tell, warn
 from dml_lightning.experiments.task import Task
@@ -34,6 +34,15 @@ class SlurmLauncher(Launcher):
         require_extra("submitit", "slurm")
         if not all(map(shutil.which, ("sbatch", "srun", "squeue", "scancel"))):
             raise InputError("Slurm's commands are not on the PATH. Launch from a login node.")
+        from submitit.slurm.slurm import SlurmExecutor
+
+        known = sorted(SlurmExecutor._valid_parameters())
+        for key in options.keys() - known:
+            raise InputError(f"There is no setting 'hydra.launcher.{key}'. {suggest(key, known)}")
+        if not isinstance(options.get("additional_parameters", {}), dict):
+            raise InputError(
+                "Write each further sbatch option as +hydra.launcher.additional_parameters.KEY=VALUE."
+            )
         options |= {
             "array_parallelism": whole_number("array_parallelism", array_parallelism),
             "gpus_per_node": whole_number("gpus_per_node", gpus_per_node or 0, least=0) or None,
@@ -46,13 +55,16 @@ class SlurmLauncher(Launcher):
         self.options = {"signal_delay_s": 10, "stderr_to_stdout": True}
         self.options |= {key: value for key, value in options.items() if value is not None}
 
+    def check_folder(self, folder: Path) -> None:
+        if set(str(folder)) & set("%\\\n"):
+            raise InputError(
+                f"Slurm cannot write to a path with %, \\ or a line break, such as {folder}. "
+                "Set hydra.sweep.dir to another."
+            )
+
     def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:
         import submitit
 
-        if set(str(folder)) & set("%\\\n"):
-            raise InputError(
-                "Slurm cannot write to a folder with %, \\ or a line break in its name."
-            )
         name = f"dml-{identity[:16]}"  # only this sweep's jobs have it
         if _is_queued(name):
             tell("Cancelling the array that an earlier command left in the queue.")
