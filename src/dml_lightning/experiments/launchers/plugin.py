@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from hydra._internal.callbacks import Callbacks
+from hydra.conf import OverridesConf
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
@@ -27,7 +28,7 @@ class PluginLauncher(Launcher):
         with open_dict(self._config):
             self._config.hydra.launcher = settings
             self._config.hydra.hydra_logging = {"root": None}
-            self._config.hydra.overrides = {"hydra": [], "task": []}
+            self._config.hydra.overrides = OverridesConf()
             self._config.tracking = None  # the plugin may save it, credentials and all
 
     def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:

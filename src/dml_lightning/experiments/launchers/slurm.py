@@ -41,7 +41,7 @@ class SlurmLauncher(Launcher):
             raise InputError(f"There is no setting 'hydra.launcher.{key}'. {suggest(key, known)}")
         if not isinstance(options.get("additional_parameters", {}), dict):
             raise InputError(
-                "Write each further sbatch option as +hydra.launcher.additional_parameters.KEY=VALUE."
+                "Write each sbatch option as +hydra.launcher.additional_parameters.KEY=VALUE."
             )
         options |= {
             "array_parallelism": whole_number("array_parallelism", array_parallelism),
