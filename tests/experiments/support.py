@@ -104,13 +104,12 @@ def _run(arguments, environment, logs):
 @contextmanager
 def program(*arguments, **options):
     """Run a program for the length of a block, and leave none of its processes behind."""
-    process = subprocess.Popen([str(each) for each in arguments], process_group=0, **options)
-    try:
-        yield process
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.communicate()
+    with subprocess.Popen(list(map(str, arguments)), process_group=0, **options) as process:
+        try:
+            yield process
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
 
 
 def answers(address):

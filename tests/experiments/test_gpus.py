@@ -89,7 +89,10 @@ def test_jobs_that_run_together_get_different_gpus_and_the_rest_wait(sweep):
         waits.popitem()[1].unlink()
         err = command.communicate()[1]
     assert command.returncode == 0, err
-    assert "ray" not in err.lower()
+    ours = ("4 jobs in", "[", "Warning: ")
+    assert not [
+        line for line in err.splitlines() if not line.startswith(ours) and "token" not in line
+    ]
     jobs = [state(f"sweep/{job}") for job in range(4)]
     pairs = [pair for pair in itertools.combinations(jobs, 2) if together(*pair)]
     assert len(pairs) == 3

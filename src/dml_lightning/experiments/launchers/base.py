@@ -1,6 +1,7 @@
 """What a sweep asks of a launcher, and the launcher that needs no engine."""
 
 import importlib.util
+import signal
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
@@ -33,6 +34,12 @@ class SerialLauncher(Launcher):
     def run(self, tasks: Sequence[Task], folder: Path, identity: str) -> None:
         for task in tasks:
             task()
+
+
+def run_in_worker(task: Task) -> None:
+    """Run `task` so that SIGTERM interrupts it. Ray would fail it, and submitit would go on."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    task()
 
 
 def require_extra(module: str, extra: str) -> None:

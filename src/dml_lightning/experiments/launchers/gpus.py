@@ -9,7 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from dml_lightning.errors import InputError
-from dml_lightning.experiments.launchers.base import DIED, Launcher, require_extra, whole_number
+from dml_lightning.experiments.launchers.base import (
+    DIED,
+    Launcher,
+    require_extra,
+    run_in_worker,
+    whole_number,
+)
 from dml_lightning.experiments.messages import reason, warn
 from dml_lightning.experiments.task import Task
 
@@ -58,7 +64,7 @@ class GpuLauncher(Launcher):
             ray.init(**self.init)
         try:
             self._check(ray.cluster_resources())
-            remote = ray.remote(max_retries=0, **self.resources)(_run_task)
+            remote = ray.remote(max_retries=0, **self.resources)(run_in_worker)
             pending = {remote.remote(task): task for task in tasks}
             while pending:
                 for ended in ray.wait(list(pending), timeout=0.5)[0]:
@@ -78,10 +84,6 @@ class GpuLauncher(Launcher):
         if not self.on_cluster:
             raise InputError("hydra.launcher.cpus_per_job is more than this machine has.")
         warn("The Ray cluster lacks the GPU or the cores for a job. Jobs wait until it grows.")
-
-
-def _run_task(task: Task) -> None:
-    task()
 
 
 @contextmanager

@@ -2,7 +2,6 @@
 
 import getpass
 import shutil
-import signal
 import subprocess
 import time
 from collections.abc import Sequence
@@ -10,7 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from dml_lightning.errors import DmlError, InputError, suggest
-from dml_lightning.experiments.launchers.base import Launcher, require_extra, whole_number
+from dml_lightning.experiments.launchers.base import (
+    Launcher,
+    require_extra,
+    run_in_worker,
+    whole_number,
+)
 from dml_lightning.experiments.messages import tell, warn
 from dml_lightning.experiments.task import Task
 
@@ -76,7 +80,7 @@ class SlurmLauncher(Launcher):
         executor = submitit.SlurmExecutor(folder / ".submitit", max_num_timeout=0)
         executor.update_parameters(**(self.options | {"job_name": name}))
         try:
-            jobs = executor.map_array(_run_task, tasks)
+            jobs = executor.map_array(run_in_worker, tasks)
             tell(f"Submitted Slurm job {jobs[0].job_id.partition('_')[0]}.")
             _wait(name, tasks)
         except submitit.core.utils.FailedJobError as error:
@@ -90,11 +94,6 @@ class SlurmLauncher(Launcher):
                 f"See {log}" if log.exists() else "It left no log: do the nodes share the folder?"
             )
             task.folder.abandon("failed", f"Slurm job {job.job_id} ended with no result. {hint}")
-
-
-def _run_task(task: Task) -> None:
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # submitit would ignore scancel's
-    task()
 
 
 def _slurm(command: str, name: str, *flags: str) -> subprocess.CompletedProcess[str]:
