@@ -13,4 +13,4 @@ vary: {}
 dynamics:
   assets: 3
 samples: 16384
-paths: 10
+paths: 32

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.files import atomic_path
+from dml_lightning.labels.estimators.auto import Auto
 from dml_lightning.labels.estimators.base import Estimator, differentiate
 from dml_lightning.labels.estimators.conditional import Conditional
 from dml_lightning.labels.estimators.pathwise import NoLabels, Pathwise, PathwiseLikelihoodRatio
@@ -28,7 +29,7 @@ from dml_lightning.progress import progress_bar
 BATCHES = 16  # independent scramblings, whose scatter gives the standard error
 MAX_PATHS = 2**30
 _POINTS = 256  # test inputs of a Monte Carlo reference with several inputs
-_WORK = 2**29  # states that the default number of paths may visit
+_WORK = 2**27  # states that the default number of paths may visit
 _CHUNK_STATES = 2**19
 _GAMMA_ASSETS = 3  # past it, a Monte Carlo Hessian costs too much
 _GAMMA_ERROR = 0.1  # a gamma whose standard error is a larger share of it is not "known"
@@ -106,15 +107,11 @@ def _estimator(product: Product) -> Estimator:
     """The first unbiased one, from the least noisy to the most general."""
     gamma = product.assets <= _GAMMA_ASSETS
     choices: list[Estimator] = []
-    if product.dynamics.merges or product.steps == product.dates:  # else it smooths too little
-        choices += [Conditional(gamma)] if product.dates == 1 or _is_barrier(product) else []
+    if isinstance(Auto().resolve(product)[0], Conditional):
+        choices += [Conditional(gamma), Conditional()]
     choices += [PathwiseLikelihoodRatio(control_variate=True)] if gamma else []
     choices += [Pathwise(), Malliavin(gamma), NoLabels()]
     return next(each for each in choices if not (each.obstacle(product) or each.bias(product)))
-
-
-def _is_barrier(product: Product) -> bool:
-    return getattr(product.payoff, "knock", None) is not None
 
 
 def _states(product: Product) -> int:

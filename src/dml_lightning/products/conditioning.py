@@ -7,18 +7,30 @@ from torch import Tensor
 
 from dml_lightning.products.chain import Chain
 from dml_lightning.products.dynamics.base import Gaussian
+from dml_lightning.products.dynamics.brownian import Brownian
+from dml_lightning.products.payoffs.autocall import Autocall
 from dml_lightning.products.payoffs.legs import Level
 from dml_lightning.products.payoffs.options import Knock, Option
 from dml_lightning.products.product import Product
+from dml_lightning.products.worst_of import autocall_value
 
 
 def obstacle(product: Product) -> str | None:
     """Why the product's jumps cannot be integrated out, if they cannot."""
-    if not isinstance(product.payoff, Option):
+    formula = type(product.payoff).__call__  # a subclass with its own has jumps of its own
+    if formula is Autocall.__call__:
+        exact = isinstance(product.dynamics, Brownian)
+        return None if exact else "an autocall's jumps are integrated out only for constant vols"
+    if formula is not Option.__call__:
         return "the payoff does not say where its jumps are"
     if product.dynamics.logarithmic and (product.assets > 1 or product.weights[0] <= 0):
         return "the underlying is neither normal nor lognormal"
     return None
+
+
+def leaves_kinks(product: Product) -> bool:
+    """Whether the conditional value has kinks, which bias its second derivative."""
+    return isinstance(product.payoff, Autocall)
 
 
 def conditional_value(chain: Chain) -> Tensor:
@@ -28,6 +40,8 @@ def conditional_value(chain: Chain) -> Tensor:
     of surviving: the one-step survival of Glasserman and Staum (2001).
     """
     option = chain.payoff
+    if isinstance(option, Autocall):
+        return autocall_value(chain, option)
     assert isinstance(option, Option)
     value = _surviving_value(chain, option, option.knock)
     if option.knock is not None and option.knock.knocks_in:

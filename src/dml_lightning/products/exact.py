@@ -21,9 +21,10 @@ _PANEL_NODES = 10  # Gauss-Legendre nodes for every two deviations of a step
 def exact_price(product: Product) -> Callable[[Tensor], Tensor] | None:
     """The map from inputs (points, inputs) to prices (points,), or None if no method is exact."""
     option = product.payoff
-    if not isinstance(product.dynamics, Brownian) or obstacle(product):
+    if not (isinstance(product.dynamics, Brownian) and isinstance(option, Option)):
         return None
-    assert isinstance(option, Option)
+    if obstacle(product):
+        return None
     if product.dates == 1:
         return partial(_closed_form, product)
     quadrature = option.knock is not None and product.assets == 1 and not product.vary

@@ -6,7 +6,6 @@ from dml_lightning.labels.estimators.base import Estimate, Estimator
 from dml_lightning.labels.estimators.conditional import Conditional
 from dml_lightning.labels.estimators.pathwise import NoLabels, Pathwise, PathwiseLikelihoodRatio
 from dml_lightning.labels.estimators.score import LikelihoodRatio, Malliavin
-from dml_lightning.products.payoffs.options import Option
 from dml_lightning.products.product import Product
 
 
@@ -42,7 +41,6 @@ def _conditioning_pays(product: Product) -> bool:
     """
     if Conditional().obstacle(product) or Conditional().bias(product):
         return False
-    assert isinstance(product.payoff, Option)
     whole_move = product.dynamics.merges or product.steps == product.dates
     noisy = product.dates > 1 or (product.dynamics.mixture and product.steps > 1)
-    return whole_move and noisy and not product.payoff.averages
+    return whole_move and noisy and not getattr(product.payoff, "averages", False)

@@ -25,6 +25,8 @@ class Conditional(Estimator):
         smooth = product.payoff.continuous and self.order == 1
         if product.dynamics.stalls and product.dates > 1 and not smooth:
             return "the variance can be 0 between two dates, and then a jump is not integrated out"
+        if self.order > 1 and conditioning.leaves_kinks(product):
+            return "kinks remain, and a pathwise gamma misses them"
         return None
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:

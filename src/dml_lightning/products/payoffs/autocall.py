@@ -34,10 +34,14 @@ class Autocall(Payoff):
         self.put_strike = checks.number("put_strike", put_strike, least=0)
         self.dates = dates
 
-    def __call__(self, path: Tensor) -> Tensor:
+    def asset_fixings(self, spots: Tensor) -> Tensor:
+        """The fixings, checked against `spots` (..., assets)."""
         if len(self.fixings) > 1:
-            checks.numbers("fixings", self.fixings, path.shape[-1])
-        fixings = path.new_tensor(self.fixings)
+            checks.numbers("fixings", self.fixings, spots.shape[-1])
+        return spots.new_tensor(self.fixings)
+
+    def __call__(self, path: Tensor) -> Tensor:
+        fixings = self.asset_fixings(path)
         unit = fixings.mean()  # `step` takes distances in the spot's units
         alive, cash = path.new_ones(len(path)), []
         for date, worst in enumerate((path / fixings).amin(-1).unbind(1), start=1):

@@ -38,7 +38,8 @@ class Option(Payoff):
         self.weights = None if weights is None else checks.numbers("weights", weights)
         if self.weights is not None and not any(self.weights):
             raise InputError("weights are all zero. Give at least one asset a weight.")
-        self.continuous = self.knock is None and not any(leg.digital for leg in self.legs)
+        jumps = self.knock is not None or any(leg.digital for leg in self.legs)
+        self.continuous = not jumps and type(self).__call__ is Option.__call__
 
     def __call__(self, path: Tensor) -> Tensor:
         weights = self.asset_weights(path.shape[-1]).to(path)
