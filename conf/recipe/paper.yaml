@@ -7,4 +7,4 @@ defaults:
   - /sampling: independent
   - _self_
 
-weighting: scale  # divide each loss term by its label's mean square (scale) or by its noise (noise)
+weighting: scale  # of the loss terms: scale, noise or local_noise

@@ -7,4 +7,4 @@ defaults:
   - /sampling: sobol
   - _self_
 
-weighting: noise  # divide each loss term by its label's mean square (scale) or by its noise (noise)
+weighting: local_noise  # of the loss terms: scale, noise or local_noise

@@ -91,9 +91,9 @@ class Sobol(Sampling):
             return torch.rand((), generator=generator, dtype=torch.float64)
 
         def paths(rows: range, count: int) -> Tensor:
-            if engine.dimension == 1:  # one path a stratum, at an offset that turns by sample
-                offsets = torch.arange(len(rows), dtype=torch.float64) * _GOLDEN + shift()
-                shares = (torch.arange(count) + offsets.frac()[:, None]) / count
+            if engine.dimension == 1:  # one path a stratum, at an offset that varies by sample
+                turned = (offsets[rows.start : rows.stop, None] + shift()).frac()
+                shares = (torch.arange(count) + turned) / count
             else:
                 shares = _points(engine, len(rows) * count)
             normals = _normals(shares.to(device)).view(-1, steps, factors).transpose(0, 1)
@@ -104,11 +104,12 @@ class Sobol(Sampling):
                 normals = normals @ _reflection(product.weights @ product.loadings).to(device)
             return normals.contiguous()
 
-        spots = SobolEngine(len(product.inputs), scramble=True, seed=stream_seed(seed, 1))
-        shares = _points(spots, samples)
-        shares = shares[shares[:, 0].argsort()]
-        shares[:, 0] = (torch.arange(samples) + shift()) / samples
-        inputs = _normals(shares)
+        spots = SobolEngine(len(product.inputs) + 1, scramble=True, seed=stream_seed(seed, 1))
+        points, ranks = _points(spots, samples), torch.arange(samples, dtype=torch.float64)
+        points = points[points[:, 0].argsort()]
+        points[:, 0] = (ranks + shift()) / samples
+        offsets = ranks * _GOLDEN if len(product.inputs) == 1 else points[:, -1]
+        inputs = _normals(points[:, :-1].clone())
         if rotate:
             direction = product.weights * product.loadings.norm(dim=1)
             inputs[:, :assets] = inputs[:, :assets] @ _reflection(direction)

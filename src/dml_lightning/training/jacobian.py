@@ -82,10 +82,10 @@ def jacobian_blocks(network: Network, weights: Tensor, targets: Targets) -> Iter
         for adjoint, below in zip(adjoints, hidden, strict=True)
     ]
     deltas = [1 + axes.index(axis) for axis in targets.delta_axes]
-    for entry in [0, *deltas, *entries[1 + len(axes) :]]:
+    for term, entry in enumerate([0, *deltas, *entries[1 + len(axes) :]]):
         for index, (fan_in, fan_out) in enumerate(network.shapes):
             jets.product(
                 *factors[index], entry, out=parts[2 * index].unflatten(1, (fan_out, fan_in))
             )
             parts[2 * index + 1].copy_(adjoints[index][entry])
-        yield block
+        yield block if targets.trust is None else block.mul_(targets.trust[:, term, None])

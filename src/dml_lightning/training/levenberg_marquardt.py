@@ -29,6 +29,7 @@ class LevenbergMarquardt:
         targets: Targets,
     ) -> None:
         self.settings, self.network, self.terms, self.weights = settings, network, terms, weights
+        self.tolerance, self.decay = settings.limits(network)
         self.errors = targets.errors(network, weights)
         self.damping = self.errors.new_full((len(weights),), _FIRST_DAMPING)
         self.gains = self.errors.new_full((len(weights), _PATIENCE), torch.inf)
@@ -47,10 +48,10 @@ class LevenbergMarquardt:
         for group in self.active.split(together):
             self._step(group, targets.take(replications=group))
         self.steps += 1
-        self.active = self.active[self.gains[self.active].mean(1) > self.settings.tolerance]
+        self.active = self.active[self.gains[self.active].mean(1) > self.tolerance]
 
     def _step(self, group: Tensor, targets: Targets) -> None:
-        weights, decay = self.weights[group], self.settings.weight_decay
+        weights, decay = self.weights[group], self.decay
         factors = self.terms.weights(self.errors[group], group)
         matrix, gradient = self._normal_equations(weights, factors.to(weights), targets)
         gradient += decay * weights

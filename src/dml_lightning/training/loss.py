@@ -15,15 +15,16 @@ class Loss:
     Each error is the mean squared residual of one column of labels, over a divisor. With
     `weighting="scale"` that is the label's mean square, as in the paper. With "noise" it is the
     label's noise, measured as the latest residual, which makes lambda 1 the weighting of
-    maximum likelihood. A label that is all zero has the divisor 1.
+    maximum likelihood. "local_noise" also weights each sample by the noise near it. A label that
+    is all zero has the divisor 1.
     """
 
     def __init__(
-        self, lambda_delta: float = 1.0, lambda_gamma: float = 0.5, weighting: str = "noise"
+        self, lambda_delta: float = 1.0, lambda_gamma: float = 0.5, weighting: str = "local_noise"
     ) -> None:
         self.lambda_delta = checks.number("lambda", lambda_delta, least=0)
         self.lambda_gamma = checks.number("lambda_gamma", lambda_gamma, least=0)
-        self.weighting = checks.choice("weighting", weighting, ["scale", "noise"])
+        self.weighting = checks.choice("weighting", weighting, ["scale", "noise", "local_noise"])
 
     @property
     def order(self) -> int:
@@ -35,7 +36,7 @@ class Terms:
     """A `Loss` on one set of targets. Errors and weights are (replications, terms), in float64."""
 
     def __init__(self, loss: Loss, targets: Targets) -> None:
-        self.by_noise = loss.weighting == "noise"
+        self.by_noise = loss.weighting != "scale"
         self.counts = [1, len(targets.delta_axes), len(targets.gamma_pairs)]
         self.squares = targets.values.square().mean(2).double()
         lambdas = torch.tensor([1, loss.lambda_delta, loss.lambda_gamma], dtype=torch.float64)

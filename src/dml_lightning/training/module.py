@@ -13,6 +13,7 @@ from dml_lightning.errors import DivergedError, InputError, LabelWarning
 from dml_lightning.labels.simulation import MAX_SEED
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.pricer.training_range import TrainingRange
+from dml_lightning.training import local_noise
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.levenberg_marquardt import LevenbergMarquardt
 from dml_lightning.training.loss import Loss, Terms
@@ -54,6 +55,7 @@ class DifferentialModule(LightningModule):
         self.terms = Terms(self.loss, targets)
         self._history = [targets.take(slice(1024)).errors(self.network, self.weights.detach())]
         self._batch_errors: list[Tensor] = []
+        self._trust: tuple[Tensor, ...] = ()  # for each batch
 
     def configure_optimizers(self) -> Any:
         if isinstance(self.optimizer, Adam):
@@ -66,6 +68,12 @@ class DifferentialModule(LightningModule):
         return None
 
     def on_train_epoch_start(self) -> None:
+        if self.loss.weighting == "local_noise" and local_noise.is_due(self.current_epoch):
+            weights, targets = self.weights.detach(), self.data.targets
+            trust = local_noise.local_trust(self.network, weights, targets)
+            self._trust = trust.split(self.optimizer.batch(len(targets)), 2)
+            if isinstance(self.optimizer, GaussNewton):
+                self._solver.errors = replace(targets, trust=trust).errors(self.network, weights)
         if isinstance(self.optimizer, Adam):
             epochs = max(self.trainer.max_epochs or 0, 0) or self.optimizer.epochs
             self._adam.param_groups[0]["lr"] = self.optimizer.rate(self.current_epoch / epochs)
@@ -73,7 +81,8 @@ class DifferentialModule(LightningModule):
             self._factors = (factors / factors[:, :1]).to(self.weights)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor | None:
-        targets = replace(self.data.targets, points=batch[0], values=batch[1])
+        trust = self._trust[batch_idx] if self._trust else None
+        targets = replace(self.data.targets, points=batch[0], values=batch[1], trust=trust)
         if isinstance(self.optimizer, GaussNewton):
             with torch.no_grad():
                 self._solver.step(targets)

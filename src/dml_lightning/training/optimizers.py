@@ -61,22 +61,36 @@ class GaussNewton:
     Args:
         epochs: The most steps.
         tolerance: A replication stops once its latest steps lower the labels' χ² by less than
-            this much each.
-        weight_decay: Adds weight_decay × |weights|² to the χ².
+            this much each. None leaves it to `limits`.
+        weight_decay: Adds weight_decay × |weights|² to the χ². None leaves it to `limits`.
         curvature_samples: The most samples that enter a step's matrix. All enter its gradient.
     """
 
     def __init__(
         self,
         epochs: int = 200,
-        tolerance: float = 0.05,
-        weight_decay: float = 0.05,
-        curvature_samples: int = 8192,
+        tolerance: float | None = None,
+        weight_decay: float | None = None,
+        curvature_samples: int = 4096,
     ) -> None:
         self.epochs = checks.count("epochs", epochs, most=MAX_EPOCHS)
-        self.tolerance = checks.number("tolerance", tolerance, least=0)
-        self.weight_decay = checks.number("weight_decay", weight_decay, least=0)
+        self.tolerance, self.weight_decay = (
+            None if value is None else checks.number(name, value, least=0)
+            for name, value in (("tolerance", tolerance), ("weight_decay", weight_decay))
+        )
         self.curvature_samples = checks.count("curvature_samples", curvature_samples)
+
+    def limits(self, network: Network) -> tuple[float, float]:
+        """The tolerance and the weight decay.
+
+        Along one axis, stratified labels' errors cancel, and small gains are still signal. With
+        several they do not, and steps that gain under a hundredth for each weight fit the noise.
+        """
+        tolerance, decay = (0.05, 0.05) if network.inputs == 1 else (0.01 * network.size, 1.0)
+        return (
+            tolerance if self.tolerance is None else self.tolerance,
+            decay if self.weight_decay is None else self.weight_decay,
+        )
 
     def batch(self, samples: int) -> int:
         """The size of a batch: every sample."""

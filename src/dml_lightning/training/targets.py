@@ -1,7 +1,7 @@
 """Labels in the network's units, and the network's outputs in the same layout."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ class Targets:
     values: Tensor  #: (replications, terms, samples)
     delta_axes: list[int]
     gamma_pairs: list[tuple[int, int]]
+    trust: Tensor | None = None  #: multiplies each residual; shaped like `values`
 
     def __len__(self) -> int:
         return self.points.shape[2]
@@ -36,8 +37,9 @@ class Targets:
         self, samples: slice = slice(None), replications: Tensor | slice = slice(None)
     ) -> Self:
         """Some samples of some replications."""
-        points, values = self.points[:, :, samples], self.values[:, :, samples]
-        return replace(self, points=points[replications], values=values[replications])
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        taken: Any = {name: value[:, :, samples][replications] for name, value in tensors.items()}
+        return replace(self, **taken)
 
     def to(self, dtype: torch.dtype) -> Self:
         """A copy with another dtype."""
@@ -62,7 +64,8 @@ class Targets:
         if self.order > 1:
             rows, columns = zip(*self.gamma_pairs, strict=True)
             outputs[2] = outputs[2][:, rows, columns]
-        return torch.cat(outputs, 1) - self.values
+        residuals = torch.cat(outputs, 1) - self.values
+        return residuals if self.trust is None else residuals * self.trust
 
 
 def standardise(labels: Labels, pca: bool) -> tuple[Scaling, Targets]:

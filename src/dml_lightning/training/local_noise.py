@@ -1,0 +1,54 @@
+"""Weights for each sample, from the noise of the labels near it.
+
+A digital's labels are exact far from the strike and noisy near it. Weighting by that stops the
+noisy labels from bending the fit where the exact ones are. A weight comes from many neighbours'
+residuals and hardly from the sample's own, which would bias a skewed label.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from dml_lightning.pricer.network import Network
+from dml_lightning.training.targets import Targets
+
+_ANCHORS = 128  # samples at which the noise is measured; the rest interpolate
+_BANDWIDTH = 0.25  # of the kernel, in deviations of one axis
+_FLOOR = 0.1  # share of the mean noise that is added everywhere, to bound the weights
+_ROWS = 16_384  # at a time
+
+
+def is_due(epoch: int) -> bool:
+    """Whether to measure the noise before this epoch: once the fit is rough, then ever more rarely.
+
+    >>> [epoch for epoch in range(100) if is_due(epoch)]
+    [6, 12, 24, 48, 96]
+    """
+    return epoch % 6 == 0 and (epoch // 6).bit_count() == 1
+
+
+def local_trust(network: Network, weights: Tensor, targets: Targets) -> Tensor:
+    """`Targets.trust` for the fit `weights`. Each term's mean squared residual stays as it is."""
+    plain = replace(targets, trust=None)
+    rows = [slice(index, index + 1) for index in range(len(weights))]
+    return torch.stack(
+        [_trust(network, weights[row], plain.take(replications=row)) for row in rows]
+    )
+
+
+def _trust(network: Network, weights: Tensor, targets: Targets) -> Tensor:
+    anchors = targets.points[0, :, :_ANCHORS]
+    sharpness = 1 / (_BANDWIDTH**2 * len(anchors))
+
+    def nearness(part: Targets) -> Tensor:
+        """A Gaussian kernel (samples, anchors), whose rows sum to 1."""
+        logits = torch.addmm(anchors.square().sum(0) / -2, part.points[0].T, anchors) * sharpness
+        return (logits - logits.amax(1, keepdim=True)).clamp(min=-30).softmax(1)  # no denormals
+
+    first, *others = targets.split(_ROWS)
+    squares, kernel = first.residuals(network, weights)[0].square(), nearness(first)
+    squares = (squares / squares.mean(1, keepdim=True)).nan_to_num(1.0)
+    noise = squares @ kernel / kernel.sum(0) + _FLOOR
+    shares = 1 / torch.cat([noise @ kernel.T, *(noise @ nearness(part).T for part in others)], 1)
+    return (shares / (shares[:, : len(first)] * squares).mean(1, keepdim=True)).sqrt()
