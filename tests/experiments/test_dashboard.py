@@ -14,12 +14,14 @@ pytestmark = pytest.mark.usefixtures("workspace")
 
 @pytest.mark.slow
 def test_the_dashboard_shows_this_folders_store_on_loopback_until_it_is_stopped():
-    Destination(absolute_uri(), "my study").open()
+    store, experiment = Destination(absolute_uri(), "my study").open()
+    store.create_run(experiment)
     port = free_port()
     address = f"http://127.0.0.1:{port}"
     command = [sys.executable, "-m", "dml_lightning", "dashboard", f"--port={port}"]
     with program(*command, stdout=subprocess.PIPE, text=True) as dashboard:
-        assert address in dashboard.stdout.readline()
+        assert "mlflow.db" in dashboard.stdout.readline()
+        assert dashboard.stdout.readline().startswith(f"{address}/#/experiments/{experiment}/runs")
         found = requests.get(f"{address}/api/2.0/mlflow/experiments/search?max_results=9").json()
         assert "my study" in [experiment["name"] for experiment in found["experiments"]]
         with socket.socket() as probe:  # a server on every interface would answer here too

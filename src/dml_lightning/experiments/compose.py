@@ -165,24 +165,15 @@ def parse(overrides: Sequence[str]) -> list[Override]:
 
 def resolve(config: DictConfig, key: str) -> Any:
     """Return the value at `key` as plain data, with its interpolations filled in."""
-    HydraConfig.instance().set_config(config)
-    try:
-        if OmegaConf.is_missing(config, key):
-            return "???"  # for the job's own check to name
-        value = OmegaConf.select(config, key)
-        return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
-    except OmegaConfBaseException as error:
-        raise InputError(
-            f"Cannot fill in {error.full_key or key}: {_first_lines(error)}"
-        ) from error
-    finally:
-        HydraConfig.instance().cfg = None
+    with _as_hydra_config(config):
+        return _select(config, key)
 
 
 def job_config(config: DictConfig) -> DictConfig:
     """Return what a job needs: final values, and nothing about Hydra or tracking."""
     keys = [str(key) for key in config if key not in ("hydra", "tracking")]
-    job = OmegaConf.create({key: resolve(config, key) for key in keys})
+    with _as_hydra_config(config):
+        job = OmegaConf.create({key: _select(config, key) for key in keys})
     OmegaConf.set_struct(job, True)
     return job
 
@@ -193,6 +184,27 @@ def output_path(config: DictConfig, key: str) -> Path:
     if path.exists() and not path.is_dir():
         raise InputError(f"{key} must name a folder, and {path} is a file.")
     return path
+
+
+@contextmanager
+def _as_hydra_config(config: DictConfig) -> Iterator[None]:
+    """Let interpolations such as ${hydra:runtime.cwd} read `config`."""
+    HydraConfig.instance().set_config(config)
+    try:
+        yield
+    finally:
+        HydraConfig.instance().cfg = None
+
+
+def _select(config: DictConfig, key: str) -> Any:
+    try:
+        if OmegaConf.is_missing(config, key):
+            return "???"  # for the job's own check to name
+        value = OmegaConf.select(config, key)
+        return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+    except OmegaConfBaseException as error:
+        where = error.full_key or key
+        raise InputError(f"Cannot fill in {where}: {_first_lines(error)}") from error
 
 
 def _keys(node: object, prefix: str = "") -> Iterator[str]:

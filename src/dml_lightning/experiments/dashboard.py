@@ -8,6 +8,8 @@ import tempfile
 import time
 import webbrowser
 
+import requests
+
 from dml_lightning.errors import DmlError, InputError
 from dml_lightning.experiments.store import MLFLOW_DEFAULTS, Destination, absolute_uri
 
@@ -35,11 +37,10 @@ def serve(uri: str | None = None, port: int | None = None) -> None:
     with tempfile.TemporaryFile("w+", errors="replace") as log:
         server = subprocess.Popen(command, env=environment, stdout=log, stderr=log)
         try:
-            while server.poll() is None and not _listening(port):
+            while not (address := _runs_page(port)) and server.poll() is None:
                 time.sleep(0.2)
-            if server.poll() is None:
-                address = f"http://{_LOOPBACK}:{port}"
-                print(f"MLflow shows {store} at {address} (Ctrl-C stops it)", flush=True)
+            if address:
+                print(f"MLflow shows {store} until Ctrl-C, at\n{address}", flush=True)
                 if sys.stdout.isatty():
                     webbrowser.open(address)
             server.wait()
@@ -63,6 +64,22 @@ def _free_port(wanted: int | None) -> int:
     raise InputError(f"Port {port} is not free. Choose another with --port.")
 
 
-def _listening(port: int) -> bool:
-    with socket.socket() as probe:
-        return probe.connect_ex((_LOOPBACK, port)) == 0
+def _runs_page(port: int) -> str:
+    """Return the address of the newest run's experiment, or "" while the server is starting.
+
+    MLflow's front page leads to its tools for language models, where no run is shown.
+    """
+    root = f"http://{_LOOPBACK}:{port}"
+    api = f"{root}/api/2.0/mlflow"
+    with requests.Session() as session:
+        session.trust_env = False  # a proxy cannot reach our loopback
+        try:
+            found = session.post(f"{api}/experiments/search", json={"max_results": 100}).json()
+            ids = [experiment["experiment_id"] for experiment in found["experiments"]]
+            query = {"experiment_ids": ids, "max_results": 1}
+            newest = session.post(f"{api}/runs/search", json=query).json()["runs"][0]["info"]
+        except requests.ConnectionError:
+            return ""
+        except (KeyError, ValueError):  # no runs yet
+            return root
+    return f"{root}/#/experiments/{newest['experiment_id']}/runs?workflowType=machine_learning"

@@ -14,7 +14,7 @@ from dml_lightning.errors import DmlError, InputError
 from dml_lightning.experiments import report, summary
 from dml_lightning.experiments.compose import Composer, output_path, resolve
 from dml_lightning.experiments.folders import JobFolder, OutputFolder, State
-from dml_lightning.experiments.grid import expand
+from dml_lightning.experiments.grid import Point, expand
 from dml_lightning.experiments.launchers.base import Launcher
 from dml_lightning.experiments.launchers.choose import choose_launcher
 from dml_lightning.experiments.messages import reason, tell, warn
@@ -22,6 +22,7 @@ from dml_lightning.experiments.plan import Plan, make_plan
 from dml_lightning.experiments.store import Destination
 from dml_lightning.experiments.task import INTERRUPTED, Task
 from dml_lightning.experiments.tracking import Tracker
+from dml_lightning.progress import progress_bar
 
 Jobs = dict[JobFolder, Plan]
 
@@ -30,13 +31,12 @@ def run_sweep(composer: Composer, sweeper: DictConfig, command: Sequence[Overrid
     """Run or resume the sweep that the `command` line and the `sweeper`'s grids describe."""
     points = expand(sweeper, command)
     config = composer.compose(points[0].overrides)  # for what all jobs share
-    configs = [config, *(composer.compose(point.overrides) for point in points[1:])]
     output = OutputFolder(output_path(config, "hydra.sweep.dir"), "sweep.json")
     launcher = choose_launcher(composer, config)
     launcher.check_folder(output.path)
     destination = Destination.from_settings(resolve(config, "tracking"))
     destination.check_reachable()
-    plans = _distinct(list(map(make_plan, configs, points)))
+    plans = _plan(composer, points)
     if all(plan.refusal for plan in plans):
         raise InputError(plans[0].error) from plans[0].refusal
     if launcher.on_cluster:
@@ -71,8 +71,13 @@ def run_sweep(composer: Composer, sweeper: DictConfig, command: Sequence[Overrid
         raise DmlError(report.not_published(tracker.failure, "hydra.sweep.dir", output.path))
 
 
-def _distinct(plans: list[Plan]) -> list[Plan]:
-    """Drop repeats, which appear when the command line pins a key that grids set apart."""
+def _plan(composer: Composer, points: list[Point]) -> list[Plan]:
+    """Check every job. Repeats, from a command line that pins a grid's key, are dropped."""
+    plans = []
+    with progress_bar("Checking the jobs", len(points), sys.stderr.isatty()) as bar:
+        for point in points:
+            plans.append(make_plan(composer.compose(point.overrides), point))
+            bar.update()
     return list({(plan.fingerprint, plan.label): plan for plan in plans}.values())
 
 
