@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-JOB = ("product=digital", "recipe=paper", "replications=8", "trainer.accelerator=cpu")
+JOB = ("product=digital", "recipe=paper", "replications=30", "trainer.accelerator=cpu")
 
 
 def sweep_seconds(jobs: int, cores: list[int], *launcher: str) -> float:
@@ -28,7 +28,7 @@ def sweep_seconds(jobs: int, cores: list[int], *launcher: str) -> float:
         return time.perf_counter() - start
 
 
-def main(jobs: int = 64) -> None:
+def main(jobs: int = 48) -> None:
     """Print the jobs a minute of a serial sweep on one core, and of a parallel one on two."""
     cores = sorted(os.sched_getaffinity(0))
     if len(cores) < 2:

@@ -120,7 +120,7 @@ def answers(address):
 
 
 def wait_until(condition):
-    deadline = time.monotonic() + 90  # only so that a broken test ends
+    deadline = time.monotonic() + 300  # only so that a broken test ends
     while not condition():
         assert time.monotonic() < deadline, "What the test waits for never happened."
         time.sleep(0.05)

@@ -2,7 +2,7 @@ import pytest
 from omegaconf import OmegaConf
 
 from dml_lightning.errors import InputError
-from dml_lightning.experiments.compose import parse
+from dml_lightning.experiments.compose import Composer, parse
 from dml_lightning.experiments.grid import expand
 
 
@@ -37,6 +37,11 @@ def test_lists_ranges_and_added_keys_can_be_swept():
     found = cells("+product.vary.vol=[0.1,0.2],[0.1,0.4]", "seed=range(2)")
     assert len(found) == 4
     assert found[-1] == {"product.vary.vol": "[0.1,0.4]", "seed": 1}
+
+
+def test_a_pattern_sweeps_the_options_of_a_group():
+    points = expand(OmegaConf.create(), parse(["labels=glob(lrm*)"], Composer().loader))
+    assert [point.cells["labels"] for point in points] == ["lrm", "lrm_gamma"]
 
 
 @pytest.mark.parametrize(

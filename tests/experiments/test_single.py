@@ -51,7 +51,7 @@ def test_a_warning_about_the_labels_is_printed_once_and_noted_in_mlflow():
         result = succeed("labels=pathwise", *QUICK)
     lines = result.err.splitlines()
     assert "biased" in result.err and len(set(lines)) == len(lines)
-    assert "biased" in runs()[0].data.tags["mlflow.note.content"]
+    assert "biased" in runs()[0].data.tags["warnings"]
 
 
 @pytest.mark.parametrize(("action", "why"), [("raise", "told to fail"), ("exit", "SystemExit")])

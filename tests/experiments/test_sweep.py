@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shlex
 import shutil
@@ -76,13 +77,17 @@ def test_failing_jobs_are_rows_with_a_reason_and_only_they_run_again():
     assert not any("error" in run.data.tags for run in runs())
 
 
-def test_one_bad_value_is_a_failed_row_and_all_bad_values_are_refused(workspace):
+def test_one_bad_value_is_a_failed_row_and_all_bad_values_are_refused():
     assert cli(*QUICK, *SWEEP, "lambda=-1,-2").status == 1
     assert not Path("sweep").exists() and not runs()
-    assert cli(*QUICK, *SWEEP, "lambda=-1,1").status == 1
-    refused, good = summary()
-    assert (refused["status"], good["status"]) == ("failed", "finished")
-    assert "lambda must be at least 0" in refused["error"]
+    assert cli(*QUICK, *SWEEP, "lambda=-1,lots,1").status == 1
+    rows = summary()
+    assert [(row["lambda"], row["status"]) for row in rows] == [
+        ("-1", "failed"),
+        ("lots", "failed"),
+        ("1", "finished"),
+    ]
+    assert "lambda must be at least 0" in rows[0]["error"]
 
 
 @pytest.mark.parametrize(
@@ -168,3 +173,14 @@ def test_a_users_experiment_sweeps_its_grids_without_the_flag():
     cells = [(row["labels"], row["labels.width"]) for row in summary()]
     assert cells == [("none", ""), ("smoothed", "2")]
     assert runs()[0].info.run_name == "experiment mine"
+
+
+def test_a_label_file_is_tracked_by_its_hash_and_an_edited_one_is_fitted_again():
+    succeed("simulate", "labels.csv", "samples=256")
+    file, hashes = Path("labels.csv"), []
+    for folder in ("0", "1"):
+        succeed("product=file", "product.path=labels.csv", "optimizer.epochs=2", *SWEEP)
+        assert [row["folder"] for row in summary()] == [folder]
+        hashes.append(hashlib.sha256(file.read_bytes()).hexdigest())
+        file.write_text("".join(file.read_text().splitlines(keepends=True)[:-1]))
+    assert [run.data.params["hashes.path"] for run in runs()[1:]] == hashes

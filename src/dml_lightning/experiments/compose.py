@@ -12,6 +12,7 @@ import yaml
 from hydra import version
 from hydra._internal.hydra import Hydra
 from hydra._internal.utils import create_config_search_path
+from hydra.core.config_loader import ConfigLoader
 from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
@@ -148,9 +149,9 @@ class Composer:
         return f"There is no setting '{key}'. {hint}"
 
 
-def parse(overrides: Sequence[str]) -> list[Override]:
-    """Parse overrides by Hydra's grammar."""
-    parser = OverridesParser.create()
+def parse(overrides: Sequence[str], loader: ConfigLoader | None = None) -> list[Override]:
+    """Parse overrides by Hydra's grammar. A `loader` lets glob() list a group's options."""
+    parser = OverridesParser.create(loader)
     parsed = []
     for text in overrides:
         try:

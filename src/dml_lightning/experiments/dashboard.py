@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 import webbrowser
+from typing import Any
 
 import requests
 
@@ -76,7 +77,7 @@ def _runs_page(port: int) -> str:
         try:
             found = session.post(f"{api}/experiments/search", json={"max_results": 100}).json()
             ids = [experiment["experiment_id"] for experiment in found["experiments"]]
-            query = {"experiment_ids": ids, "max_results": 1}
+            query: dict[str, Any] = {"experiment_ids": ids, "max_results": 1}
             newest = session.post(f"{api}/runs/search", json=query).json()["runs"][0]["info"]
         except requests.ConnectionError:
             return ""

@@ -16,7 +16,7 @@ from dml_lightning.experiments.task import allow_imports
 def train(composer: Composer, overrides: Sequence[str], multirun: bool) -> None:
     """Run one job, or a sweep if `multirun` or the config's `hydra.mode` asks for one."""
     allow_imports(composer.import_folders)
-    command = parse(overrides)
+    command = parse(overrides, composer.loader)
     hydra = composer.outline(command).hydra
     if multirun or hydra.mode == RunMode.MULTIRUN:
         run_sweep(composer, hydra.sweeper, command)

@@ -34,7 +34,11 @@ def write(folder: Path, table: list[Row]) -> Path:
     """Write summary.csv."""
     from dml_lightning.tables import write_table
 
-    write_table(folder / "summary.csv", {name: [row[name] for row in table] for name in table[0]})
+    # As text, since one key can be swept over numbers and words.
+    cells = [
+        {name: None if cell is None else str(cell) for name, cell in row.items()} for row in table
+    ]
+    write_table(folder / "summary.csv", {name: [row[name] for row in cells] for name in table[0]})
     return folder / "summary.csv"
 
 

@@ -124,9 +124,9 @@ class Tracker:
         if state.status == "finished":
             notes = folder.notes()
             tags |= {key: str(notes[key]) for key in ("labels", "audit") if key in notes}
-            sentences = [*notes.get("warnings", []), *notes.get("notes", [])]
-            if sentences:
-                tags["mlflow.note.content"] = "\n\n".join(sentences)[:_MAX_VALUE]
+            # Plain tags: a run's description would read the user's column names as Markdown.
+            said = [key for key in ("warnings", "notes") if notes.get(key)]
+            tags |= {key: " ".join(notes[key])[:_MAX_VALUE] for key in said}
             metrics = list(_metrics(folder, state.ended or 0))
         if state.status == "running":
             self._log_settings(run, plan, tags=tags)
