@@ -22,8 +22,11 @@ pytestmark = pytest.mark.usefixtures("empty_folder")
 
 
 def test_a_sweep_goes_to_the_server_and_its_pricers_come_back(server, monkeypatch):
-    result = succeed(*OWN, *SWEEP, f"{NAME}=a,b", f"tracking.uri={server.uri}")
+    login = server.uri.replace("//", "//ann:secret@")
+    result = succeed(*OWN, *SWEEP, f"{NAME}=a,b", f"tracking.uri='{login}'")
     assert server.uri in result.out
+    written = [file.read_bytes() for file in Path().rglob("*") if file.is_file()]
+    assert "secret" not in repr([result, written, runs(server.uri)])
     assert statuses(server.uri) == [(name, "FINISHED") for name in ("a", "b", "sweep")]
     assert not list(Path().glob("ml*"))
 

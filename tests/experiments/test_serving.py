@@ -27,7 +27,7 @@ def test_a_resumed_sweep_adds_one_model_with_a_signature_to_each_run():
     from mlflow.models import Model  # once the command has turned its telemetry off
 
     for _ in range(2):
-        succeed(*QUICK, *SWEEP, "tracking.log_model=true")
+        assert "mlflow" not in succeed(*QUICK, *SWEEP, "tracking.log_model=true").err
     _, run = runs()
     assert run.info.status == "FINISHED"
     [model] = client().search_logged_models([run.info.experiment_id])

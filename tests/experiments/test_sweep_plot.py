@@ -22,6 +22,11 @@ def test_a_number_goes_along_the_bottom_and_each_text_value_is_a_line():
     assert legend == ["labels=none", "labels=pathwise", "labels=lrm"]
 
 
+def test_a_key_that_every_job_sets_goes_along_the_bottom():
+    rows = [{"width": w, "samples": n, "price_rmse": 1.0} for w in (None, 1, 2) for n in (8, 16)]
+    assert error_figure(rows, ["width", "samples"]).axes[0].get_xlabel() == "samples"
+
+
 def test_bars_are_one_standard_error_over_replications():
     rows = [{"lambda": n, "price_rmse": 1.0, "price_rmse_stderr": n / 4} for n in (1, 2)]
     assert bar_ends(error_figure(rows, ["lambda"]).axes[0]) == [[0.75, 1.25], [0.5, 1.5]]

@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -32,7 +33,11 @@ def log_model(tracking_uri: str, run: Run, pricer_file: Path) -> None:
     previous = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
     mlflow.set_tracking_uri(tracking_uri)
     try:
-        with tempfile.TemporaryDirectory() as scratch, mlflow.start_run(run.info.run_id):
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            mlflow.start_run(run.info.run_id),
+            warnings.catch_warnings(action="ignore"),  # advice for whoever writes the model
+        ):
             code = Path(scratch, package.name)
             shutil.copytree(package, code, ignore=shutil.ignore_patterns("__pycache__", "conf"))
             mlflow.pyfunc.log_model(

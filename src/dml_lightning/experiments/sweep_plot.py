@@ -83,8 +83,10 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
 
 
-def _suitability(values: list[Any]) -> tuple[bool, int]:
-    return all(_is_number(value) for value in values if value is not None), len(set(values))
+def _suitability(values: list[Any]) -> tuple[bool, int, bool]:
+    """Rank a key for the bottom axis: numbers first, then many values, then set in every job."""
+    given = set(values) - {None}
+    return all(map(_is_number, given)), len(given), None not in values
 
 
 def _estimate(rows: list[Row], metric: str) -> tuple[float, float]:
