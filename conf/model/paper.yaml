@@ -4,5 +4,4 @@ width: 20
 depth: 4
 activation: softplus
 pca: false
-input_gain: 1.0
 input_bias: 0.0

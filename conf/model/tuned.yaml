@@ -1,8 +1,7 @@
 # A small network on the differential principal axes (the default).
 _target_: dml_lightning.Model
-width: null       # null, here and below, chooses from the number of axes and samples
+width: null       # null, here and for depth, chooses from the number of axes and samples
 depth: null
 activation: silu  # or softplus, tanh, sigmoid, relu
 pca: true
-input_gain: null  # scales the first layer's starting weights
-input_bias: null  # the deviation of the first layer's starting biases
+input_bias: 1.0   # the deviation of the first layer's starting biases

@@ -56,13 +56,16 @@ class Labels:
         changed = {name: change(getattr(self, name)) for name in _TENSORS}
         return replace(self, **changed)  # type: ignore[arg-type]
 
-    def reordered(self, order: list[int]) -> Self:
-        """The same labels with the inputs in another `order`, and their derivatives to match."""
+    def with_inputs(self, order: list[int]) -> Self:
+        """The labels over only the inputs in `order`, with their derivatives to match."""
         place = {old: new for new, old in enumerate(order)}
-        deltas = sorted((place[old], column) for column, old in enumerate(self.delta_inputs))
+        deltas = sorted(
+            (place[i], column) for column, i in enumerate(self.delta_inputs) if i in place
+        )
         gammas = sorted(
             ((min(place[i], place[j]), max(place[i], place[j])), column)
             for column, (i, j) in enumerate(self.gamma_pairs)
+            if i in place and j in place
         )
         return replace(
             self,

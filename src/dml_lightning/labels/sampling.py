@@ -16,6 +16,7 @@ from dml_lightning import checks
 from dml_lightning.products.product import Product
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_FEW_ASSETS = 3
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,8 @@ class Sobol(Sampling):
         points, ranks = _points(spots, samples), torch.arange(samples, dtype=torch.float64)
         points = points[points[:, 0].argsort()]
         points[:, 0] = (ranks + shift()) / samples
+        if assets > _FEW_ASSETS:  # else their pattern can line up with the paths', and mislead PCA
+            points[:, 1:] = points[torch.randperm(samples, generator=generator), 1:]
         offsets = ranks * _GOLDEN if len(product.inputs) == 1 else points[:, -1]
         inputs = _normals(points[:, :-1].clone())
         if rotate:

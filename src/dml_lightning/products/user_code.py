@@ -9,6 +9,8 @@ from torch import Tensor
 
 from dml_lightning.errors import DmlError, InputError
 
+_OURS = Path(__file__).parent
+
 
 def call_user(
     name: str,
@@ -23,7 +25,8 @@ def call_user(
     except DmlError:
         raise
     except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[:2][-1]
+        frames = traceback.extract_tb(error.__traceback__)
+        frame = next((f for f in frames if not Path(f.filename).is_relative_to(_OURS)), frames[-1])
         raise InputError(
             f"The {name} failed on a tensor of shape {given}, at {Path(frame.filename).name} "
             f"line {frame.lineno}: {type(error).__name__}: {error}"

@@ -67,13 +67,13 @@ class LabelData(LightningDataModule):
         self.audit = self.check_labels()
         self.seconds = {"label": made - start, "audit": time.perf_counter() - made}
         if self.audit is not None and self.audit.verdict == "failed":
-            warnings.warn(self.audit.message, LabelWarning, stacklevel=2)
+            warnings.warn(self.audit.message, LabelWarning, stacklevel=1)
         if bool((self.labels.price == self.labels.price[:, :1]).all()):
             warnings.warn(
                 f"Every price label is {self.labels.price[0, 0]:g}, so the pricer is constant. "
                 "Check that the strike and any barrier are in the spot's units.",
                 LabelWarning,
-                stacklevel=2,
+                stacklevel=1,
             )
         self.scaling, targets = standardise(self.labels.up_to(module.loss.order), module.model.pca)
         self.targets = targets.to(

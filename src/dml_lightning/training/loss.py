@@ -12,11 +12,11 @@ _NOISE_FLOOR = 1e-10  # share of a label's mean square; below it, float32 roundi
 class Loss:
     """price error + lambda_delta × delta errors + lambda_gamma × gamma errors.
 
-    Each error is the mean squared residual of one column of labels, over a divisor. With
-    `weighting="scale"` that is the label's mean square, as in the paper. With "noise" it is the
-    label's noise, measured as the latest residual, which makes lambda 1 the weighting of
-    maximum likelihood. "local_noise" also weights each sample by the noise near it. A label that
-    is all zero has the divisor 1.
+    Each column of labels has its mean squared residual. `weighting="scale"`, the authors' choice,
+    divides that by the label's mean square (by 1 if the label is all zero), and averages over the
+    columns of a kind. "noise" divides by the label's noise, measured as the latest residual, and
+    sums, which makes lambda 1 the weighting of maximum likelihood. "local_noise" also weights
+    each sample by the noise near it.
     """
 
     def __init__(
@@ -40,7 +40,9 @@ class Terms:
         self.counts = [1, len(targets.delta_axes), len(targets.gamma_pairs)]
         self.squares = targets.values.square().mean(2).double()
         lambdas = torch.tensor([1, loss.lambda_delta, loss.lambda_gamma], dtype=torch.float64)
-        self.lambdas = lambdas.repeat_interleave(torch.tensor(self.counts)).to(self.squares)
+        counts = torch.tensor(self.counts)
+        self.lambdas = lambdas.repeat_interleave(counts).to(self.squares)
+        self.shares = (lambdas / counts).repeat_interleave(counts).to(self.squares)
         self.scales = torch.where(self.squares > 0, self.squares, 1)
 
     def weights(self, errors: Tensor, replications: Tensor | slice = slice(None)) -> Tensor:
@@ -51,14 +53,14 @@ class Terms:
         """
         scales = self.scales[replications]
         noise = torch.maximum(errors, _NOISE_FLOOR * scales)
-        relative = self.lambdas / (scales * noise[:, :1])
+        relative = self.shares / (scales * noise[:, :1])
         if not self.by_noise:
             return relative
         return torch.where(self.squares[replications] > 0, self.lambdas / noise, relative)
 
     def total(self, errors: Tensor) -> Tensor:
         """The paper's loss, whatever the weighting: (..., replications)."""
-        return (self.lambdas * errors / self.scales).sum(-1)
+        return (self.shares * errors / self.scales).sum(-1)
 
     def curves(self, errors: Tensor) -> dict[str, list[float]]:
         """Means over replications, by epoch, of `errors` (epochs, replications, terms)."""

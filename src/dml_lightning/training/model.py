@@ -19,15 +19,13 @@ MAX_DEPTH = 16
 class Model:
     """`depth` hidden layers of `width` units. The defaults are the tuned recipe's.
 
-    None chooses. One input axis gets two layers with sharp, scattered first units (gain and bias
-    2). Several get four with mild ones (1). The width starts at 10 or 8, and grows slowly with
-    the samples and the axes.
-
     Args:
+        width: None starts at 10 for one input axis and 8 for several, and grows slowly with the
+            samples and the axes.
+        depth: None is 2 for one input axis, and 4 for several.
         pca: Feed the network the differential principal axes in place of the inputs.
-        input_gain: The first layer's weights have variance input_gain² / fan-in; the others'
-            have 1 / fan-in.
-        input_bias: The deviation of the first layer's biases; the others are 0.
+        input_bias: The deviation of the first layer's starting biases, which scatters its units
+            over the inputs. Other biases start at 0, and weights with variance 1 / fan-in.
     """
 
     def __init__(
@@ -36,17 +34,13 @@ class Model:
         depth: int | None = None,
         activation: str = "silu",
         pca: bool = True,
-        input_gain: float | None = None,
-        input_bias: float | None = None,
+        input_bias: float = 1.0,
     ) -> None:
         self.width = None if width is None else checks.count("width", width, most=MAX_WIDTH)
         self.depth = None if depth is None else checks.count("depth", depth, most=MAX_DEPTH)
         self.activation = checks.choice("activation", activation, ACTIVATIONS)
         self.pca = checks.flag("pca", pca)
-        self.input_gain, self.input_bias = (
-            None if value is None else checks.number(name, value, least=0)
-            for name, value in (("input_gain", input_gain), ("input_bias", input_bias))
-        )
+        self.input_bias = checks.number("input_bias", input_bias, least=0)
 
     def check(self, order: int) -> None:
         """Refuse labels of an `order` that the activation cannot follow."""
@@ -71,9 +65,7 @@ class Model:
         weights = torch.stack(
             [torch.randn(network.size, generator=each, dtype=torch.float64) for each in generators]
         )
-        chosen = 2.0 if network.inputs == 1 else 1.0
-        gain, spread = (chosen if v is None else v for v in (self.input_gain, self.input_bias))
         for index, (matrix, bias) in enumerate(network.layers(weights)):
-            matrix *= (1 if index else gain) / math.sqrt(matrix.shape[2])
-            bias *= 0 if index else spread
+            matrix /= math.sqrt(matrix.shape[2])
+            bias *= 0 if index else self.input_bias
         return weights

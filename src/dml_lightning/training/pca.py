@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dml_lightning.labels.smoother import ridge, ridge_features, whitening
+from dml_lightning.labels.smoother import ridge_features, whitening
 
 _MAX_ROWS = 2**17
 _FEW_INPUTS = 3  # up to here an axis costs little, and all are kept
@@ -30,18 +30,23 @@ def differential_axes(inputs: Tensor, delta: Tensor) -> Tensor:
 
     leading = torch.linalg.eigh(slopes.T @ slopes).eigenvectors[:, -4:]
     features = ridge_features(points, leading, knots=5)
-    terms = features.shape[1]
-    explained = features @ ridge(features, slopes, penalty=1e-6)
-    noise = (slopes - explained).T @ (slopes - explained) / max(samples - terms, 1)
-    strengths, axes = torch.linalg.eigh(explained.T @ explained - terms * noise)
+    features = (features - features.mean(0)) @ whitening(features)
+    features = torch.cat([features, points.new_ones(samples, 1)], 1) / math.sqrt(samples)
+    explained = features.T @ slopes  # the features are orthonormal
+    residuals = slopes - features @ explained
+    by_chance = residuals.T @ (residuals * features.square().sum(1, keepdim=True))
+    strengths, axes = torch.linalg.eigh(explained.T @ explained - by_chance)
     strengths, axes = strengths.flip(0), axes.flip(1)
-    if rank <= _FEW_INPUTS or samples < 4 * terms:
+    if rank <= _FEW_INPUTS or samples < 4 * features.shape[1]:
         return whiten @ axes
 
-    # The edge of the Marchenko-Pastur law: the most that noise of variance 1 explains.
-    chance = (math.sqrt(terms) + math.sqrt(rank)) ** 2
-    variances = ((noise @ axes) * axes).sum(0)
-    matters = strengths + terms * variances > _NOISE_MARGIN * chance * variances
+    # The most that noise of mean variance 1 explains, given where it lies: the edge of the
+    # Marchenko-Pastur law, for features that see unequal noise.
+    squares = (residuals @ axes).square()
+    variances = squares.mean(0).clamp(min=1e-300)
+    seen = torch.linalg.eigvalsh(features.T @ (features * (squares / variances).mean(1, True)))
+    chance = (seen.sum().sqrt() + (rank * seen[-1]).sqrt()) ** 2
+    matters = (explained @ axes).square().sum(0) > _NOISE_MARGIN * chance * variances
     matters &= strengths > _NEGLIGIBLE * strengths.sum()
     # With no signal in the deltas at all, they say nothing of which axes the price needs.
     return whiten @ (axes[:, matters] if matters.any() else axes)

@@ -74,10 +74,10 @@ def standardise(labels: Labels, pca: bool) -> tuple[Scaling, Targets]:
     With `pca`, the inputs are replaced by their differential principal axes, provided that the
     labels can be turned with them: deltas for all inputs, and no gammas or the full Hessian.
     """
-    inputs = len(labels.names)
-    # In the order of their names, so that the order of a file's columns changes nothing.
-    order = sorted(range(inputs), key=labels.names.__getitem__)
-    labels = labels.reordered(order)
+    # Constant inputs are left out. The rest go by name, so that a file's column order is no matter.
+    varying = inverse_spread(labels.inputs).any(0).nonzero()[:, 0].tolist()
+    order, input_mean = sorted(varying or [0], key=labels.names.__getitem__), labels.inputs.mean(1)
+    labels, inputs = labels.with_inputs(order), len(order)
     complete = labels.delta_inputs == list(range(inputs))
     if pca and inputs > 1 and complete and labels.gamma_pairs in ([], upper_pairs(inputs)):
         projection, labels_on_axes = _on_principal_axes(labels)
@@ -98,9 +98,9 @@ def standardise(labels: Labels, pca: bool) -> tuple[Scaling, Targets]:
     )
     points, terms = scaling.points(labels.inputs), values.mT.contiguous()
     targets = Targets(points, terms, labels_on_axes.delta_inputs, labels_on_axes.gamma_pairs)
-    back = [order.index(index) for index in range(inputs)]
-    mean = scaling.input_mean[:, back]
-    return replace(scaling, input_mean=mean, projection=projection[:, back]), targets
+    whole = projection.new_zeros(*input_mean.shape, projection.shape[2])
+    whole[:, order] = projection
+    return replace(scaling, input_mean=input_mean, projection=whole), targets
 
 
 def _on_principal_axes(labels: Labels) -> tuple[Tensor, Labels]:

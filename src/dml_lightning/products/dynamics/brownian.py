@@ -23,7 +23,11 @@ class Brownian(Dynamics):
     merges = True
 
     def __init__(
-        self, vol: PerAsset, rate: float = 0.0, assets: int = 1, correlation: Correlation = 0.0
+        self,
+        vol: PerAsset = 0.2,
+        rate: float = 0.0,
+        assets: int = 1,
+        correlation: Correlation = 0.0,
     ) -> None:
         self.assets = checks.count("assets", assets, most=MAX_ASSETS)
         self.vol: Any = vol
