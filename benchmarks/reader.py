@@ -1,28 +1,16 @@
 """Time `read_table` on a million rows of ten columns, against `pandas.read_csv`."""
 
 import tempfile
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.measure import best_seconds
 from dml_lightning.tables import read_table, write_table
 
 COLUMNS = 10
-REPEATS = 3
-
-
-def best_seconds(load: Callable[[], object]) -> float:
-    """Return the shortest of a few timings."""
-    timings = []
-    for _ in range(REPEATS):
-        start = time.perf_counter()
-        load()
-        timings.append(time.perf_counter() - start)
-    return min(timings)
 
 
 def load_numbers(path: Path) -> np.ndarray:
@@ -44,7 +32,3 @@ def main(rows: int = 1_000_000) -> None:
             np.testing.assert_array_equal(load_numbers(path), values)
             seconds = best_seconds(partial(load_numbers, path))
             print(f"{'read_table, ' + label:<40}{seconds:6.2f} s  {seconds / baseline:.2f}x pandas")
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,62 @@
+"""Jobs from the packaged configs, run in this process with no files and no MLflow."""
+
+import json
+import time
+import warnings
+from dataclasses import dataclass
+
+from omegaconf import OmegaConf
+from torch import Tensor
+
+from dml_lightning import (
+    DifferentialModule,
+    LabelWarning,
+    Pricer,
+    SimulatedData,
+    Simulation,
+    Truth,
+    fit,
+    true_values,
+)
+from dml_lightning.experiments.build import build, build_source
+from dml_lightning.experiments.compose import Composer, job_config
+from dml_lightning.training.evaluation import replication_errors
+
+
+@dataclass(frozen=True)
+class Result:
+    """A fitted job. `errors` holds each replication's RMSE, by kind of value."""
+
+    module: DifferentialModule
+    pricer: Pricer
+    truth: Truth
+    errors: dict[str, Tensor]
+    seconds: float  #: for labels, audit and fit
+
+    def mean(self, kind: str) -> float:
+        """The mean RMSE over the replications."""
+        return self.errors[kind].mean().item()
+
+    def text(self, kind: str) -> str:
+        """The mean RMSE with its standard error."""
+        each = self.errors[kind]
+        return f"{each.mean():.3g} ± {each.std() / len(each) ** 0.5:.1g}"
+
+
+def simulation(overrides: str) -> Simulation:
+    """The simulation that a command line of `overrides` describes."""
+    return build_source(job_config(Composer().compose(overrides.split())))
+
+
+def run(overrides: str) -> Result:
+    """Fit the job that a command line of `overrides` describes."""
+    config = job_config(Composer().compose(overrides.split()))
+    parts = build(config)
+    module = DifferentialModule(parts.model, parts.optimizer, parts.loss, config.seed)
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=LabelWarning):
+        pricer = fit(module, SimulatedData(parts.source), **parts.trainer)
+    seconds = time.perf_counter() - start
+    key = json.dumps(OmegaConf.to_container(config.product))
+    truth = true_values(parts.source.product, config.reference.paths, key)
+    return Result(module, pricer, truth, replication_errors(pricer, truth), seconds)

@@ -1,0 +1,95 @@
+"""The recipes' accuracy. The slow tests use the 16 replications that the docs report."""
+
+import pytest
+
+from benchmarks import jobs
+from benchmarks.accuracy import AUTHORS, KINDS, baseline
+from benchmarks.desk import VARIED
+from dml_lightning.training.evaluation import root_mean_squares
+
+LEAST_GAINS = {
+    "digital": (9, 7),
+    "barrier": (5, 7),
+    "heston": (20, 20),
+    "basket": (10, 10),
+    "portfolio": (3, 2, 2),
+}
+ROWS = [(product, labels) for product, rows in AUTHORS.items() for labels in rows]
+
+
+def stderr(job, kind):
+    return job.errors[kind].std() / len(job.errors[kind]) ** 0.5
+
+
+def gains(product, overrides):
+    job = jobs.run(f"product={product} {overrides}")
+    return [theirs / job.mean(kind) for kind, theirs in baseline(product).items()], job
+
+
+@pytest.mark.parametrize("replications", [3, pytest.param(16, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("product", LEAST_GAINS)
+def test_the_tuned_recipe_beats_the_authors(product, replications):
+    found, job = gains(product, f"replications={replications}")
+    assert all(gain > least for gain, least in zip(found, LEAST_GAINS[product], strict=True)), found
+    assert all(job.errors[kind].max() < theirs for kind, theirs in baseline(product).items())
+
+
+def test_without_stratified_draws_it_would_not():
+    assert gains("digital", "replications=3 sampling=independent")[0][0] < LEAST_GAINS["digital"][0]
+
+
+@pytest.mark.parametrize(
+    ("product", "labels"),
+    [row if row[0] == "digital" else pytest.param(*row, marks=pytest.mark.slow) for row in ROWS],
+)
+def test_the_papers_recipe_scores_as_the_authors_code_or_better(product, labels):
+    job = jobs.run(f"product={product} labels={labels} recipe=paper replications=16")
+    for kind, theirs in zip(KINDS, AUTHORS[product][labels], strict=False):
+        # Their figure is a mean over 4 to 16 seeds, with a standard error of at least 2%.
+        error = (stderr(job, kind) ** 2 + max(stderr(job, kind), 0.02 * theirs) ** 2) ** 0.5
+        assert job.mean(kind) < theirs + 3 * error
+    assert (job.mean("price") > 0.02) == (labels == "pathwise") or product in (
+        "basket",
+        "portfolio",
+    )
+
+
+def test_the_spots_scale_changes_nothing():
+    unit, *others = (
+        jobs.run(
+            f"product.spot={spot} product.payoff.strike={1.1 * spot} trainer.precision=64-true"
+        )
+        for spot in (1, 100, 0.01)
+    )
+    for other, spot in zip(others, (100, 0.01), strict=True):
+        assert other.mean("price") == pytest.approx(unit.mean("price"), rel=1e-3)
+        assert other.mean("delta") * spot == pytest.approx(unit.mean("delta"), rel=1e-3)
+
+
+def test_one_pricer_over_spot_vol_and_maturity():
+    job = jobs.run(f"product=digital {VARIED}")
+    sizes = root_mean_squares(job.truth.values)
+    assert job.pricer.inputs == ["spot", "vol", "maturity"]
+    assert job.mean("price") < 0.003
+    assert all(job.mean(kind) < 0.05 * sizes[kind] for kind in ("delta", "delta_vol"))
+
+
+@pytest.mark.slow
+def test_the_autocall_has_a_third_of_the_papers_delta_error():
+    tuned = jobs.run("product=autocall replications=4")
+    assert 3 * root_mean_squares(tuned.truth.stderr)["delta"] < tuned.mean("delta")
+    for labels in ("none", "pathwise"):
+        paper = jobs.run(f"product=autocall replications=4 recipe=paper labels={labels}")
+        assert 3 * tuned.mean("delta") < paper.mean("delta")
+
+
+@pytest.mark.slow
+def test_heston_deltas_hold_up_at_250_steps():
+    few, many = (jobs.run(f"product=heston replications=8 product.steps={n}") for n in (10, 250))
+    assert many.mean("delta") < 2 * few.mean("delta")
+
+
+@pytest.mark.slow
+def test_errors_keep_falling_with_samples():
+    errors = [jobs.run(f"replications=3 samples={1024 * n}").mean("price") for n in (1, 10, 100)]
+    assert errors[0] > 2 * errors[1] > 4 * errors[2]
