@@ -1,0 +1,20 @@
+# @package _global_
+# The tuned recipe with one part at a time taken out.
+defaults:
+  - override /product: digital
+  - override /recipe: tuned
+
+figure: ablation
+replications: 16
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      product: digital,portfolio,barrier,heston,basket
+    grids:
+      - recipe: tuned,paper
+      - labels: lrm
+      - sampling: independent,antithetic
+      - optimizer: adam
+      - weighting: noise,scale
+      - model.pca: false
