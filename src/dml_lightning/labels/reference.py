@@ -29,7 +29,7 @@ from dml_lightning.progress import progress_bar
 BATCHES = 16  # independent scramblings, whose scatter gives the standard error
 MAX_PATHS = 2**30
 _POINTS = 256  # test inputs of a Monte Carlo reference with several inputs
-_WORK = 2**27  # states that the default number of paths may visit
+_WORK = 2**28  # states that the default number of paths may visit
 _CHUNK_STATES = 2**19
 _GAMMA_ASSETS = 3  # past it, a Monte Carlo Hessian costs too much
 _GAMMA_ERROR = 0.1  # a gamma whose standard error is a larger share of it is not "known"

@@ -87,18 +87,34 @@ class LevenbergMarquardt:
         replications, size = weights.shape
         matrix = weights.new_zeros(replications, size, size, dtype=torch.float64)
         gradient = weights.new_zeros(replications, size, dtype=torch.float64)
-        counted = min(len(targets), self.settings.curvature_samples)
         chunk = max(64, _BLOCK_VALUES // (replications * size))
-        for part in targets.take(slice(counted)).split(chunk):
-            residuals = part.residuals(self.network, weights) * factors[:, :, None]
-            product = weights.new_zeros(replications, size, size)
-            for term, block in enumerate(jacobian_blocks(self.network, weights, part)):
-                product.addcmul_(block @ block.mT, factors[:, term, None, None])
-                gradient += (residuals[:, term, None] @ block.mT)[:, 0]
-            matrix += product
-        for part in targets.take(slice(counted, None)).split(4 * chunk):
+        sampled, rest = _curvature_sample(targets, self.settings.curvature_samples)
+        for stratum, stands_for in sampled:
+            for part in stratum.split(chunk):
+                residuals = part.residuals(self.network, weights) * factors[:, :, None]
+                product = weights.new_zeros(replications, size, size)
+                for term, block in enumerate(jacobian_blocks(self.network, weights, part)):
+                    product.addcmul_(block @ block.mT, factors[:, term, None, None])
+                    gradient += (residuals[:, term, None] @ block.mT)[:, 0]
+                matrix.add_(product, alpha=stands_for)
+        for part in rest.split(4 * chunk):
             with torch.enable_grad():
                 leaf = weights.detach().requires_grad_()
                 squares = part.residuals(self.network, leaf).square().sum(2)
                 gradient += torch.autograd.grad((factors * squares).sum() / 2, leaf)[0]
-        return matrix.mul_(len(targets) / counted), gradient
+        return matrix, gradient
+
+
+def _curvature_sample(targets: Targets, most: int) -> tuple[list[tuple[Targets, float]], Targets]:
+    """The samples that enter JᵀJ, with how many each stands for, and the samples left out.
+
+    The outermost are all taken: a random pick would miss them, and steps would overshoot there.
+    """
+    if len(targets) <= most:
+        return [(targets, 1.0)], targets.take(slice(0))
+    outer, radii = most // 4, targets.points.square().sum(1)
+    inner = torch.ones_like(radii, dtype=torch.uint8).scatter_(1, radii.topk(outer).indices, 0)
+    ordered = targets.permuted(inner.argsort(dim=1, stable=True))
+    stands_for = (len(targets) - outer) / (most - outer)
+    sampled = [(ordered.take(slice(outer)), 1.0), (ordered.take(slice(outer, most)), stands_for)]
+    return sampled, ordered.take(slice(most, None))

@@ -1,7 +1,8 @@
 """Labels in the network's units, and the network's outputs in the same layout."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -37,13 +38,19 @@ class Targets:
         self, samples: slice = slice(None), replications: Tensor | slice = slice(None)
     ) -> Self:
         """Some samples of some replications."""
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        taken: Any = {name: value[:, :, samples][replications] for name, value in tensors.items()}
-        return replace(self, **taken)
+        return self._map(lambda tensor: tensor[:, :, samples][replications])
+
+    def permuted(self, order: Tensor) -> Self:
+        """Each replication's samples in its own `order` (replications, samples)."""
+        return self._map(lambda tensor: tensor.gather(2, order[:, None].expand_as(tensor)))
 
     def to(self, dtype: torch.dtype) -> Self:
         """A copy with another dtype."""
-        return replace(self, points=self.points.to(dtype), values=self.values.to(dtype))
+        return self._map(lambda tensor: tensor.to(dtype))
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        trust = None if self.trust is None else change(self.trust)
+        return replace(self, points=change(self.points), values=change(self.values), trust=trust)
 
     def split(self, size: int) -> list[Self]:
         """Consecutive runs of at most `size` samples."""
