@@ -11,6 +11,7 @@ from benchmarks.measure import best_seconds, show
 
 _LARGE = "product=barrier samples=131072 paths=100"
 _CHUNK = 2**19
+_SAMPLES = {"digital": 2**17, "barrier": 2**12, "heston": 2**12, "basket": 2**14, "autocall": 2**13}
 
 
 def _draw(count: int) -> None:
@@ -37,27 +38,15 @@ def _peak_gigabytes(overrides: str) -> float:
 
 def main() -> None:
     """Print throughput, growth and memory."""
-    sizes = {
-        "digital": 131_072,
-        "barrier": 4096,
-        "heston": 4096,
-        "basket": 16_384,
-        "autocall": 8192,
-    }
+    lines = []
+    for name, samples in _SAMPLES.items():
+        settings = f"product={name} samples={samples}"
+        paper, tuned = (_throughput(f"{settings} recipe={each}") for each in ("paper", "tuned"))
+        lines.append([name, *paper, *tuned])
     show(
         "Throughput, in millions of paths a second, and time over that of torch.randn in float64",
         ["product", "paper", "× normals", "tuned", "× normals"],
-        [
-            [
-                name,
-                *(
-                    c
-                    for r in ("paper", "tuned")
-                    for c in _throughput(f"product={name} samples={n} recipe={r}")
-                ),
-            ]
-            for name, n in sizes.items()
-        ],
+        lines,
     )
     lines = []
     for recipe in ("paper", "tuned"):

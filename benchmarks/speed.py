@@ -3,6 +3,7 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 import torch
 from matplotlib.figure import Figure
@@ -17,13 +18,11 @@ _SMALL = "model.width=6 optimizer.epochs="
 LADDERS = {  # the tuned recipe at rising cost, up to its defaults
     "digital": [
         f"samples=64 {_SMALL}5",
-        f"samples=128 {_SMALL}6",
         f"samples=128 {_SMALL}10",
-        f"samples=256 {_SMALL}12",
-        "samples=512 optimizer.epochs=12",
+        "samples=256 optimizer.epochs=12",
+        "samples=512 optimizer.epochs=20",
     ],
     "heston": [
-        f"samples=32 paths=4 {_SMALL}4",
         f"samples=64 paths=8 {_SMALL}6",
         f"samples=128 paths=16 {_SMALL}12",
         "samples=256 paths=32 optimizer.epochs=20",
@@ -42,9 +41,9 @@ class Point:
 
 
 def ours(overrides: str, replications: int = REPLICATIONS, repeats: int = 1) -> Point:
-    """A job, with its audit and its loss curves."""
+    """A job, with its audit and its loss curves. Its time is the median of the repeats."""
     runs = [jobs.run(f"{overrides} replications={replications}") for _ in range(repeats)]
-    seconds = min(run.seconds for run in runs) / replications
+    seconds = median(run.seconds for run in runs) / replications
     return Point(seconds, runs[0].mean("price"), runs[0].mean("delta"))
 
 
@@ -60,7 +59,7 @@ def loop(product: str, truth: Truth) -> Point:
             - torch.stack([true.price, true.delta[..., 0]], 2)[0]
         )
         errors.append(misses.square().mean(0).sqrt())
-    return Point(torch.tensor(seconds).median().item(), *torch.stack(errors).mean(0).tolist())
+    return Point(median(seconds), *torch.stack(errors).mean(0).tolist())
 
 
 def main() -> None:
@@ -68,10 +67,10 @@ def main() -> None:
     truths = {name: jobs.run(f"product={name} samples=64").truth for name in plain_loop.LABELS}
     loops = {name: loop(name, truth) for name, truth in truths.items()}
     tuned = {name: ours(f"product={name}") for name in loops}
-    paper = {count: ours("recipe=paper", count, repeats=3) for count in (1, REPLICATIONS)}
+    paper = {count: ours("recipe=paper", count, repeats=5) for count in (1, REPLICATIONS)}
 
     def cells(point: Point) -> list[str]:
-        return [f"{1000 * point.seconds:.3g}", f"{point.price:.2g}", f"{point.delta:.2g}"]
+        return [f"{1000 * point.seconds:.1f}", f"{point.price:.2g}", f"{point.delta:.2g}"]
 
     headings, base = ["ms", "price RMSE", "delta RMSE"], loops["digital"].seconds
     show(
@@ -92,9 +91,8 @@ def main() -> None:
     )
     ladders, lines = {}, []
     for name, rungs in LADDERS.items():
-        ladders[name] = [ours(f"product={name} {rung}", repeats=3) for rung in rungs] + [
-            tuned[name]
-        ]
+        cheaper = [ours(f"product={name} {rung}", repeats=3) for rung in rungs]
+        ladders[name] = [*cheaper, tuned[name]]
         for rung, point in zip([*rungs, "the defaults"], ladders[name], strict=True):
             reached = point.price <= loops[name].price and point.delta <= loops[name].delta
             sooner = f"{loops[name].seconds / point.seconds:.3g}×" if reached else "not reached"

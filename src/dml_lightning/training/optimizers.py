@@ -84,9 +84,9 @@ class GaussNewton:
         """The tolerance and the weight decay.
 
         Along one axis, stratified labels' errors cancel, and small gains are still signal. With
-        several they do not, and steps that gain under a hundredth for each weight fit the noise.
+        several they do not, and steps that gain under a fortieth for each weight fit the noise.
         """
-        tolerance, decay = (0.1, 0.05) if network.inputs == 1 else (0.01 * network.size, 1.0)
+        tolerance, decay = (0.1, 0.05) if network.inputs == 1 else (network.size / 40, 1.0)
         return (
             tolerance if self.tolerance is None else self.tolerance,
             decay if self.weight_decay is None else self.weight_decay,
