@@ -20,6 +20,7 @@ from dml_lightning import (
 )
 from dml_lightning.experiments.build import build, build_source
 from dml_lightning.experiments.compose import Composer, job_config
+from dml_lightning.experiments.messages import estimate
 from dml_lightning.training.evaluation import replication_errors
 
 
@@ -40,7 +41,7 @@ class Result:
     def text(self, kind: str) -> str:
         """The mean RMSE with its standard error."""
         each = self.errors[kind]
-        return f"{each.mean():.3g} ± {each.std() / len(each) ** 0.5:.1g}"
+        return estimate(self.mean(kind), each.std().item() / len(each) ** 0.5)
 
 
 def simulation(overrides: str) -> Simulation:

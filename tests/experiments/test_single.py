@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from dml_lightning import Pricer
+from dml_lightning.experiments.messages import estimate
 from tests.experiments.support import (
     OWN,
     QUICK,
@@ -28,7 +29,7 @@ def test_a_run_is_printed_and_mlflow_holds_all_of_it():
     [folder] = Path("outputs").glob("*/*")
     metrics = json.loads((folder / "metrics.json").read_text())
     [run] = runs()
-    assert f"{metrics['price_rmse']:#.3g} ± " in result.out
+    assert estimate(metrics["price_rmse"], metrics["price_rmse_stderr"]) in result.out
     assert f"{folder}/pricer.safetensors" in result.out
     assert f"runs:/{run.info.run_id}" in result.out
     assert run.info.status == "FINISHED"

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from decimal import Decimal
 
 from dml_lightning.errors import DmlError
 
@@ -33,6 +34,17 @@ def reason(error: BaseException) -> str:
         cause = cause.__cause__
     first_line = str(error).strip().partition("\n")[0]
     return redact(f"{type(error).__name__}: {first_line}".removesuffix(": "))[:500]
+
+
+def estimate(value: float, stderr: float | None = None) -> str:
+    """Spell a value to three digits, and its standard error to the same decimal place.
+
+    >>> estimate(0.0019349, 3.1e-5), estimate(2.3e-5), estimate(1234.5, 61)
+    ('0.00193 ± 0.00003', '0.0000230', '1234 ± 61')
+    """
+    places = max(0, 2 - Decimal(value).adjusted())
+    form = f".{places}f" if places <= 9 else ".2e"
+    return f"{value:{form}}" + ("" if stderr is None else f" ± {stderr:{form}}")
 
 
 def tell(sentence: str) -> None:

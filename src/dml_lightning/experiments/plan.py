@@ -49,7 +49,8 @@ class Plan:
         groups = [key for key in ("product", "labels") if key not in self.point.cells]
         chosen = [self.choices[group] for group in groups if group in self.choices]
         typed = [text for text in self.point.overrides if not _NOT_IN_NAMES.match(text)]
-        return redact(" ".join([*chosen, *([self.label] if self.label else typed)]))[:120]
+        words = [*chosen, *([self.label] if self.label else map(_without_folders, typed))]
+        return redact(" ".join(words))[:120]
 
     @property
     def parameters(self) -> dict[str, str]:
@@ -93,6 +94,10 @@ def make_plan(config: DictConfig, point: Point) -> Plan:
         if option is not None and not group.startswith("hydra/")
     }
     return Plan(point, values, resolve(config, "hydra.job.env_set"), choices, settings, refusal)
+
+
+def _without_folders(override: str) -> str:
+    return re.sub(r"=.*/(?=.)", "=", override)
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -2,6 +2,7 @@
 
 import shlex
 import tempfile
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from tabulate import tabulate
 
 from dml_lightning.experiments.folders import PRICER, JobFolder
-from dml_lightning.experiments.messages import warn
+from dml_lightning.experiments.messages import estimate, warn
 from dml_lightning.experiments.store import Destination
 
 Row = Mapping[str, Any]
@@ -19,7 +20,7 @@ def print_run(name: str, folder: JobFolder, destination: Destination, run_id: st
     """Print a finished run's errors, its notes and where its outputs are."""
     metrics = folder.metrics()
     table = [[key.removesuffix("_rmse"), _error(metrics, key)] for key in _errors([metrics])]
-    print(tabulate(table, [name, "RMSE"], disable_numparse=True), end="\n\n")
+    print(tabulate(table, [textwrap.shorten(name, 64), "RMSE"], disable_numparse=True), end="\n\n")
     _print_notes([folder])
     seconds = [
         f"{key[:-8]} {value:.1f} s" for key, value in metrics.items() if key[-8:] == "_seconds"
@@ -119,10 +120,7 @@ def _errors(rows: Sequence[Row]) -> list[str]:
 
 
 def _error(row: Row, key: str) -> str:
-    value, stderr = row.get(key), row.get(f"{key}_stderr")
-    if value is None:
-        return ""
-    return f"{value:#.3g}" + ("" if stderr is None else f" ± {stderr:.2g}")
+    return "" if row.get(key) is None else estimate(row[key], row.get(f"{key}_stderr"))
 
 
 def _jobs(names: Sequence[str]) -> str:

@@ -100,7 +100,7 @@ def _estimate(rows: list[Row], metric: str) -> tuple[float, float]:
 
 def _scale(axes: Axes, ticks: list[Any], numeric: bool, heights: list[float]) -> None:
     """Use a logarithmic axis for values that span a factor of ten."""
-    plain = FuncFormatter(lambda value, _: f"{value:,.8g}")
+    plain = FuncFormatter(lambda value, _: f"{value:,.{8 if abs(value) >= 1000 else 4}g}")
     if not numeric:
         labels = ["not set" if tick is None else str(tick)[-30:] for tick in ticks]
         slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(labels)) > 30 else {}

@@ -144,7 +144,7 @@ def gamma(figure: Figure, results: Results) -> Lines:
     right.set(xscale="log", yscale="log")
     right.set_xticks(list(results.by("samples")), map(str, results.by("samples")))
     right.set_xticks([], minor=True)
-    right.legend()
+    right.legend(loc="lower left")
     return [
         {"samples": row["samples"], "labels": row["labels"]} | error_cells(row, [*_KINDS, "gamma"])
         for row in results

@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
+from dml_lightning.experiments.messages import estimate
+
 Row = Mapping[str, Any]
 Lines = list[dict[str, Any]]  #: a table, as one mapping from headings to cells for each line
 
@@ -46,7 +48,4 @@ def stderr(row: Row, kind: str) -> float:
 
 def error_cells(row: Row, kinds: Sequence[str] = ("price", "delta")) -> dict[str, str]:
     """A row's RMSEs as text, each with its standard error."""
-    cells = {
-        f"{kind} RMSE": f"{row[f'{kind}_rmse']:#.3g} ± {stderr(row, kind):.1g}" for kind in kinds
-    }
-    return {heading: cell.removesuffix(" ± 0") for heading, cell in cells.items()}
+    return {f"{k} RMSE": estimate(row[f"{k}_rmse"], row.get(f"{k}_rmse_stderr")) for k in kinds}

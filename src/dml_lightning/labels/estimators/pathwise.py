@@ -58,7 +58,7 @@ class Smoothed(Pathwise):
         return super().estimate(ramped, inputs, draws)
 
     def bias(self, product: Product) -> str | None:
-        return None if product.payoff.continuous else "they belong to a ramp, not to the payoff"
+        return None if product.payoff.continuous else "a ramp has another price than the jump"
 
 
 class PathwiseLikelihoodRatio(Pathwise):
