@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -9,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks import jobs, plain_loop
-from benchmarks.measure import show
+from benchmarks.measure import best_seconds, show
 from dml_lightning import Truth
 
 REPLICATIONS = 32
@@ -62,24 +63,30 @@ def loop(product: str, truth: Truth) -> Point:
     return Point(median(seconds), *torch.stack(errors).mean(0).tolist())
 
 
+def lightning_cost(replications: int, rounds: int) -> list[str]:
+    """The paper's recipe against the loop. They take turns, so that a busy spell slows both."""
+    pairs = []
+    for seed in range(rounds):
+        plain = best_seconds(partial(plain_loop.train, "digital", seed), repeats=1)
+        pairs.append((plain, ours("recipe=paper", replications).seconds))
+    times = [f"{1000 * median(side):.0f}" for side in zip(*pairs, strict=True)]
+    return [str(replications), *times, f"{median(own / plain for plain, own in pairs):.2f}"]
+
+
 def main() -> None:
     """Print the three comparisons, and draw error against time."""
     truths = {name: jobs.run(f"product={name} samples=64").truth for name in plain_loop.LABELS}
     loops = {name: loop(name, truth) for name, truth in truths.items()}
     tuned = {name: ours(f"product={name}") for name in loops}
-    paper = {count: ours("recipe=paper", count, repeats=5) for count in (1, REPLICATIONS)}
 
     def cells(point: Point) -> list[str]:
         return [f"{1000 * point.seconds:.1f}", f"{point.price:.2g}", f"{point.delta:.2g}"]
 
-    headings, base = ["ms", "price RMSE", "delta RMSE"], loops["digital"].seconds
+    headings = ["ms", "price RMSE", "delta RMSE"]
     show(
         "recipe=paper on the digital",
         ["replications", "loop, ms", "ours, ms", "ours / loop"],
-        [
-            [n, f"{1000 * base:.0f}", cells(p)[0], f"{p.seconds / base:.2f}"]
-            for n, p in paper.items()
-        ],
+        [lightning_cost(1, rounds=21), lightning_cost(REPLICATIONS, rounds=7)],
     )
     show(
         "The full tuned recipe",

@@ -41,6 +41,13 @@ class DifferentialModule(LightningModule):
         self.seed = checks.count("seed", seed, least=0, most=MAX_SEED)
         self.automatic_optimization = isinstance(self.optimizer, Adam)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this twice around every hook, and nn.Module's checks would slow each step.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
         if not isinstance(data, LabelData):
