@@ -9,11 +9,10 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 from benchmarks.measure import show
 
-JOB = ("product=digital", "recipe=paper", "replications=30", "trainer.accelerator=cpu")
+JOB = ("product=digital", "recipe=paper", "replications=30")
 
 
 def sweep_seconds(jobs: int, cores: list[int], *launcher: str) -> float:
@@ -22,8 +21,8 @@ def sweep_seconds(jobs: int, cores: list[int], *launcher: str) -> float:
     command = [*pinned, "-m", "dml_lightning", "-m", f"seed=range({jobs})", *JOB, *launcher]
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        store = f"tracking.uri={Path(folder, 'mlflow.db')}"
-        subprocess.run([*command, store], cwd=folder, capture_output=True, check=True)
+        ours = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db", "CUDA_VISIBLE_DEVICES": ""}
+        subprocess.run(command, cwd=folder, env=os.environ | ours, capture_output=True, check=True)
         return time.perf_counter() - start
 
 

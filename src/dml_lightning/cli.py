@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from types import FrameType
-from typing import NoReturn
 
+from dml_lightning.commands import Parser, export, predict
 from dml_lightning.errors import DmlError, InputError, suggest
 from dml_lightning.experiments.catalog import help_text
 from dml_lightning.experiments.messages import redact, warn
@@ -41,10 +41,10 @@ def main(argv: Sequence[str] | None = None) -> None:
 def _dispatch(argv: list[str]) -> None:
     """Each command imports only what it needs, so that `--help` and `predict` start fast."""
     command, rest = (argv[0], argv[1:]) if argv else ("", [])
-    if command in ("predict", "export"):
-        from dml_lightning import commands
-
-        (commands.predict if command == "predict" else commands.export)(rest)
+    if command == "predict":
+        predict(rest)
+    elif command == "export":
+        export(rest)
     elif command == "simulate":
         _simulate(rest)
     elif command == "dashboard":
@@ -57,7 +57,7 @@ def _dispatch(argv: list[str]) -> None:
 
 
 def _train(argv: list[str]) -> None:
-    parser = _Parser(add_help=False)
+    parser = Parser(add_help=False)
     _add_config_arguments(parser)
     parser.add_argument("--help", "-h", action="store_true")
     parser.add_argument("--version", action="store_true")
@@ -86,7 +86,7 @@ def _train(argv: list[str]) -> None:
 
 
 def _simulate(argv: list[str]) -> None:
-    parser = _Parser("dml-lightning simulate", description="Write a product's labels to a file.")
+    parser = Parser("dml-lightning simulate", description="Write a product's labels to a file.")
     parser.add_argument("output", type=Path, help="a .csv, .parquet or .npz file")
     _add_config_arguments(parser)
     args = parser.parse_intermixed_args(argv)
@@ -100,7 +100,7 @@ def _simulate(argv: list[str]) -> None:
 
 
 def _dashboard(argv: list[str]) -> None:
-    parser = _Parser("dml-lightning dashboard", description="Open MLflow on this machine only.")
+    parser = Parser("dml-lightning dashboard", description="Open MLflow on this machine only.")
     parser.add_argument(
         "store",
         nargs="?",
@@ -119,11 +119,6 @@ def _add_config_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", default=[], metavar="KEY=VALUE", help="settings")
     parser.add_argument("--config-dir", "-cd", type=Path, help="a folder of your own YAML options")
     parser.add_argument("--config-name", "-cn", default="config", help="the top YAML file")
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See --help.")
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """`hydra/launcher=cpus`: a pool of joblib's worker processes."""
 
+import gc
 import os
 import signal
 import threading
@@ -42,11 +43,18 @@ class CpuLauncher(Launcher):
                 workers, batch_size=1, initializer=_prepare_worker, initargs=(os.getpid(),)
             )
             try:
-                pool(joblib.delayed(task)() for task in tasks)
+                pool(joblib.delayed(_run)(task) for task in tasks)
             except BrokenProcessPool:
                 return False
         get_reusable_executor(reuse=True).shutdown()  # joblib would keep the workers for minutes
         return True
+
+
+def _run(task: Task) -> None:
+    task()
+    # joblib collects garbage after each job. Spare it the libraries' objects, which never die.
+    gc.collect()
+    gc.freeze()
 
 
 def _prepare_worker(driver: int) -> None:
