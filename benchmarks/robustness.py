@@ -21,14 +21,14 @@ def main() -> None:
     """Print the gains over the paper's recipe, and how the errors move with steps and samples."""
     lines = []
     for contract in CONTRACTS:
-        settings = f"{contract} seed=1000 replications=8"
+        settings = f"{contract} seed=1000 replications=32"
         labels = "pw_lr" if "portfolio" in contract else "lrm"
         tuned, paper = jobs.run(settings), jobs.run(f"{settings} recipe=paper labels={labels}")
         gains = [paper.mean(kind) / tuned.mean(kind) for kind in ("price", "delta")]
         worst = min(paper.mean(kind) / tuned.errors[kind].max() for kind in ("price", "delta"))
         short = " ".join(map(_short, contract.split()))
         lines.append([short, *(f"{gain:.3g}×" for gain in (*gains, worst))])
-    show("Gain over recipe=paper", ["contract", "price", "delta", "worst of 8"], lines)
+    show("Gain over recipe=paper", ["contract", "price", "delta", "worst of 32"], lines)
 
     lines = []
     for labels in ("auto", "malliavin", "lrm"):
