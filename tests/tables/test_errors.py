@@ -49,6 +49,7 @@ from dml_lightning.tables import read_table, source
         (gzip.compress(b"x,y\n1,2\n", mtime=0), "Unpack"),
         ("x,y\n1,2\n".encode("utf-16")[:-1], "row 2: .*cut short"),
         ("x,y,é\n1,2,".encode() + b"\xe9\n", "row 2: .*--encoding="),
+        (b"x,y,id\n1,2,\xe9" + "é\n".encode(), "row 2: .*--encoding="),
     ],
     ids=lambda value: repr(value)[:30],
 )

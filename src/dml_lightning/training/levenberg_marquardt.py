@@ -88,7 +88,7 @@ class LevenbergMarquardt:
         matrix = weights.new_zeros(replications, size, size, dtype=torch.float64)
         gradient = weights.new_zeros(replications, size, dtype=torch.float64)
         chunk = max(64, _BLOCK_VALUES // (replications * size))
-        sampled, rest = _curvature_sample(targets, self.settings.curvature_samples)
+        sampled, rest = _curvature_sample(targets, self.settings.sampled(factors.shape[1]))
         for stratum, stands_for in sampled:
             for part in stratum.split(chunk):
                 residuals = part.residuals(self.network, weights) * factors[:, :, None]

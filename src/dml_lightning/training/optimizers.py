@@ -64,6 +64,7 @@ class GaussNewton:
             this much each. None leaves it to `limits`.
         weight_decay: Adds weight_decay × |weights|² to the χ². None leaves it to `limits`.
         curvature_samples: The most samples that enter a step's matrix. All enter its gradient.
+            None leaves it to `sampled`.
     """
 
     def __init__(
@@ -71,14 +72,26 @@ class GaussNewton:
         epochs: int = 200,
         tolerance: float | None = None,
         weight_decay: float | None = None,
-        curvature_samples: int = 4096,
+        curvature_samples: int | None = None,
     ) -> None:
         self.epochs = checks.count("epochs", epochs, most=MAX_EPOCHS)
         self.tolerance, self.weight_decay = (
             None if value is None else checks.number(name, value, least=0)
             for name, value in (("tolerance", tolerance), ("weight_decay", weight_decay))
         )
-        self.curvature_samples = checks.count("curvature_samples", curvature_samples)
+        self.curvature_samples = (
+            None
+            if curvature_samples is None
+            else checks.count("curvature_samples", curvature_samples)
+        )
+
+    def sampled(self, terms: int) -> int:
+        """The most samples in a step's matrix. Each gives it a row for every term of the loss.
+
+        >>> [GaussNewton().sampled(terms) for terms in (2, 8, 100)]
+        [4096, 2048, 256]
+        """
+        return self.curvature_samples or min(4096, max(256, 16_384 // terms))
 
     def limits(self, network: Network) -> tuple[float, float]:
         """The tolerance and the weight decay.

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import joblib
 from joblib.externals.loky import get_reusable_executor
+from tqdm import tqdm
 
 from dml_lightning.experiments.launchers.base import DIED, Launcher, whole_number
 from dml_lightning.experiments.task import Task
@@ -60,6 +61,7 @@ def _run(task: Task) -> None:
 def _prepare_worker(driver: int) -> None:
     os.environ["CUDA_VISIBLE_DEVICES"] = ""  # or else every job would take GPU 0
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # on Ctrl-C, the driver ends its workers
+    tqdm.set_lock(threading.RLock())  # its own lock is a semaphore, which a killed worker leaks
     threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
 
 
