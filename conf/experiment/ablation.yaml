@@ -17,4 +17,5 @@ hydra:
       - sampling: independent,antithetic
       - optimizer: adam
       - weighting: noise,scale
-      - model.pca: false
+      - product: basket  # the others have one input
+        model.pca: false

@@ -64,3 +64,19 @@ def test_weights_follow_the_labels_size_or_their_noise():
 
     assert weights("scale") == pytest.approx([1, 1.5 / 4, 1.5, 0.5 / 16])
     assert weights("noise") == pytest.approx([1, 3 * 5, 1.5, 0.5 / 16])
+
+
+def test_pca_keeps_axes_that_act_only_together_with_the_leading_one():
+    inputs = normals(8192, 10).requires_grad_()
+    price = inputs[:, 0] + 0.2 * inputs[:, 0].tanh() * inputs[:, 1] * inputs[:, 2]
+    delta = torch.autograd.grad(price.sum(), inputs)[0] + 0.3 * normals(8192, 10, seed=1)
+    axes = differential_axes(inputs.detach(), delta)
+    assert axes.shape[1] == 3 and torch.linalg.svdvals(axes[:3]).min() > 0.9
+
+
+def test_pca_keeps_every_varied_parameter_of_heston():
+    ranges = {"v0": "0.02,0.09", "theta": "0.02,0.09", "rho": "-0.8,-0.2", "eta": "0.1,0.4"}
+    ranges |= {"maturity": "0.5,2", "rate": "0,0.05"}
+    varied = " ".join(f"+product.vary.{name}=[{ends}]" for name, ends in ranges.items())
+    labels = jobs.simulation(f"product=heston samples=16384 paths=16 {varied}").run()
+    assert differential_axes(labels.inputs[0], labels.delta[0]).shape[1] == 7
