@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dml_lightning.columns import delta_name
 from dml_lightning.files import atomic_path
 
-_MAX_POINTS = 3000
+_MAX_POINTS = 4096
 _MAX_PANELS = 6
 
 
@@ -53,7 +53,8 @@ def plot_fit(
                     bottom.fill_between(along, *band, alpha=0.2, lw=0, label="± spread")
                 bottom.set_xlabel(inputs[0])
             else:
-                shown = slice(None, None, len(true) // _MAX_POINTS + 1)
+                # At random: every other Sobol point would cover only half of the inputs.
+                shown = np.random.default_rng(0).permutation(len(true))[:_MAX_POINTS]
                 top.plot(*[[true.min(), true.max()]] * 2, color="0.7", lw=3, label="exact fit")
                 top.plot(true[shown], predicted[shown], ".", ms=2, label="predicted")
                 bottom.plot(true[shown], (predicted - true)[shown], ".", ms=2)
