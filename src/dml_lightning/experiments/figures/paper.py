@@ -144,7 +144,7 @@ def gamma(figure: Figure, results: Results) -> Lines:
     right.set(xscale="log", yscale="log")
     right.set_xticks(list(results.by("samples")), map(str, results.by("samples")))
     right.set_xticks([], minor=True)
-    right.legend(loc="lower left")
+    right.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return [
         {"samples": row["samples"], "labels": row["labels"]} | error_cells(row, [*_KINDS, "gamma"])
         for row in results
