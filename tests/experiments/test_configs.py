@@ -67,6 +67,7 @@ def test_an_explicit_choice_wins_over_the_recipe():
         ("product.payoff._target_=nowhere.payoff", "--config-dir"),
         ("trainer.precision=17", "refuses the trainer's settings"),
         ("model.width=200", "optimizer=adam"),
+        ("+trainer.gradient_clip_val=1", "optimizer=adam"),
         ("product=file", "product.path=FILE"),
         ("product=file product.path=absent.csv", "absent.csv: there is no such file"),
         ("pilot.lambdas=[1,-1]", "pilot.lambdas must be at least 0"),
@@ -76,3 +77,8 @@ def test_an_explicit_choice_wins_over_the_recipe():
 def test_refusals(overrides, message):
     with pytest.raises(InputError, match=message):
         parts(overrides)
+
+
+def test_auto_leaves_gamma_labels_out_for_a_network_with_no_gamma():
+    assert parts("product=digital").loss.order == 2
+    assert parts("product=digital model.activation=relu").loss.order == 1

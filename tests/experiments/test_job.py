@@ -47,7 +47,7 @@ def test_the_files_agree_with_each_other(folder):
         error = ((table[column] - table[f"true_{column}"]) ** 2).mean() ** 0.5
         assert metrics[f"{kind}_rmse"] == pytest.approx(error)
     assert metrics["label_seconds"] > 0 and metrics["fit_seconds"] > 0
-    assert (notes["labels"], notes["audit"], notes["warnings"]) == ("lrm", "passed", [])
+    assert (notes["labels"], notes["audit"], notes["warnings"]) == ("lrm_gamma", "passed", [])
     assert "labels=auto chose lrm" in notes["notes"][0]
     assert pricer.settings["samples"] == 256
     assert list(pd.read_csv("losses.csv")) == ["epoch", "loss", "price_loss", "delta_loss"]

@@ -73,7 +73,7 @@ def test_only_malliavin_noise_stays_level_as_steps_shrink(dynamics):
 @pytest.mark.parametrize(
     ("overrides", "chosen"),
     [
-        ("product=digital", "lrm"),
+        ("product=digital", "lrm_gamma"),
         ("product=basket", "lrm"),
         ("product=portfolio", "pw_lr"),
         ("product=barrier", "conditional"),

@@ -165,3 +165,9 @@ def test_quadrature_agrees_with_plain_paths(dynamics, knock, direction, level, k
     chain = product.chain(spot, torch.randn(5, 1, 200_000, 1, generator=generator).double())
     cash = chain.value(chain.run())
     assert abs(cash.mean() - exact_price(product)(spot)) < 4 * cash.std() / cash.numel() ** 0.5
+
+
+@pytest.mark.parametrize(("payoff", "deltas"), [(Vanilla, 1), (Digital, 0)])
+def test_greeks_that_do_not_exist_at_zero_vol_are_left_out(payoff, deltas):
+    values = true_values(Product(BlackScholes(vol=0), payoff(strike=1.0))).values
+    assert (len(values.delta_inputs), values.gamma_pairs) == (deltas, [])

@@ -93,3 +93,10 @@ def test_heston_deltas_hold_up_at_250_steps():
 def test_errors_keep_falling_with_samples():
     errors = [jobs.run(f"replications=3 samples={1024 * n}").mean("price") for n in (1, 10, 100)]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
+
+
+def test_the_gain_holds_where_the_price_is_steep_at_the_edge_of_the_spots():
+    terms = "product.payoff.strike=0.8 product.dynamics.vol=0.4 product.maturity=2 replications=16"
+    tuned, plain = jobs.run(terms), jobs.run(f"{terms} labels=lrm labels.control_variate=true")
+    error = (stderr(tuned, "delta") ** 2 + stderr(plain, "delta") ** 2) ** 0.5
+    assert tuned.mean("delta") < plain.mean("delta") - 2 * error

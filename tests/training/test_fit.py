@@ -73,7 +73,7 @@ def test_gauss_newton_does_not_depend_on_its_chunks(monkeypatch):
 
 def test_gauss_newton_stops_by_itself():
     losses = jobs.run("product=digital optimizer.epochs=1000").module.losses()
-    assert list(losses) == ["loss", "price_loss", "delta_loss"]
+    assert list(losses) == ["loss", "price_loss", "delta_loss", "gamma_loss"]
     assert len(losses["loss"]) < 100 and losses["price_loss"][-1] < 0.01 * losses["price_loss"][0]
 
 

@@ -10,11 +10,13 @@ from omegaconf import DictConfig, OmegaConf
 from dml_lightning import checks
 from dml_lightning.errors import DmlError, InputError
 from dml_lightning.experiments.messages import reason
+from dml_lightning.labels.estimators.auto import Auto
 from dml_lightning.labels.estimators.base import Estimator
 from dml_lightning.labels.label_file import LabelFile
 from dml_lightning.labels.reference import check_paths
 from dml_lightning.labels.sampling import Sampling
 from dml_lightning.labels.simulation import MAX_REPLICATIONS, MAX_SEED, Simulation
+from dml_lightning.pricer.activations import WITHOUT_GAMMA
 from dml_lightning.products.product import Product
 from dml_lightning.training.loss import Loss
 from dml_lightning.training.model import Model
@@ -47,8 +49,12 @@ def build(config: DictConfig) -> Parts:
         rows = source.training(config.samples, config.replications)
         order = 2 if rows.gamma_pairs and estimator.order else 0
         inputs, samples = rows.names, rows.price.shape[1]
+    if isinstance(estimator, Auto) and model.activation in WITHOUT_GAMMA:
+        loss.lambda_gamma = 0.0  # the user did not ask for gamma labels
     model.check(min(order, loss.order))
     trainer = _make(config, "trainer", dict)
+    if isinstance(optimizer, GaussNewton) and trainer.get("gradient_clip_val"):
+        raise InputError("gauss_newton has no gradient to clip. Drop that, or use optimizer=adam.")
     if trainer != _PLAIN_TRAINER:
         from dml_lightning.training.trainer import make_trainer
 

@@ -132,7 +132,7 @@ def _judge_reference(
     if not rough:
         return []
     return [
-        f"The reference's own error is over a third of the {' and '.join(rough)} RMSE, so the "
+        f"The reference's own error is over a third of the RMSE ({', '.join(rough)}), so the "
         "pricer may be better than it looks. To measure it, raise reference.paths."
     ]
 

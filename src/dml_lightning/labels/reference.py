@@ -33,6 +33,7 @@ _WORK = 2**28  # states that the default number of paths may visit
 _CHUNK_STATES = 2**19
 _GAMMA_ASSETS = 3  # past it, a Monte Carlo Hessian costs too much
 _GAMMA_ERROR = 0.1  # a gamma whose standard error is a larger share of it is not "known"
+_INFINITE = 1e30  # the closed forms take a deviation of 0 for a tiny one
 _SEED = 2**60  # past every training seed
 
 
@@ -100,7 +101,10 @@ def _exact(product: Product, price: Callable[[Tensor], Tensor]) -> Labels:
     with torch.enable_grad():
         exact = differentiate(price(inputs), inputs, 2, product.assets)
     values = inputs.detach(), exact.price, exact.delta, exact.gamma
-    return Labels.dense(product.inputs, product.assets, *values).map(lambda tensor: tensor[None])
+    labels = Labels.dense(product.inputs, product.assets, *values).map(lambda tensor: tensor[None])
+    # With no noise, a test input on a jump has no delta, and one on a kink has no gamma.
+    finite = [bool((greek.abs() < _INFINITE).all()) for greek in (labels.delta, labels.gamma)]
+    return labels.up_to(2 if all(finite) else int(finite[0]))
 
 
 def _estimator(product: Product) -> Estimator:

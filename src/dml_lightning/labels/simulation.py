@@ -62,7 +62,7 @@ class Simulation:
         """What to tell a user who chose biased labels."""
         if not (cause := self.estimator.bias(self.product)):
             return None
-        best = Auto().resolve(self.product)[0].name
+        best = Auto().resolve(self.product)[0].name.removesuffix("_gamma")
         right = best if best in ("lrm", "none") else f"{best} (or the paper's labels=lrm)"
         return f"labels={self.estimator.name} is biased here: {cause}. Use labels={right}."
 

@@ -136,6 +136,7 @@ def heston_table(figure: Figure, results: Results) -> Lines:
 def gamma(figure: Figure, results: Results) -> Lines:
     """The portfolio's gamma, and its error by sample size for each kind of label."""
     ((left, right),) = _grid(figure, 1, 2)
+    figure.set_figwidth(figure.get_figwidth() + 1.5)  # for the legend
     last = results.rows[-1]
     _curves(left, results, last, "gamma")
     left.set_title(f"{last['labels']}, {last['samples']} samples")

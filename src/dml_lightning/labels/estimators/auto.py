@@ -31,7 +31,9 @@ class Auto(Estimator):
         if product.steps > product.dates:
             return Malliavin(), "the payoff may jump, and several steps precede its first date"
         reason = "the payoff may jump, and the score is unbiased for any payoff"
-        return LikelihoodRatio(control_variate=True), reason
+        # A gamma score steadies the fit where samples are sparse, but short steps drown it.
+        gamma = len(product.inputs) == 1 and product.steps == 1
+        return LikelihoodRatio(gamma, control_variate=True), reason
 
 
 def _conditioning_pays(product: Product) -> bool:
