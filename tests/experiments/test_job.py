@@ -50,7 +50,8 @@ def test_the_files_agree_with_each_other(folder):
     assert (notes["labels"], notes["audit"], notes["warnings"]) == ("lrm_gamma", "passed", [])
     assert "labels=auto chose lrm" in notes["notes"][0]
     assert pricer.settings["samples"] == 256
-    assert list(pd.read_csv("losses.csv")) == ["epoch", "loss", "price_loss", "delta_loss"]
+    curves = ["loss", "price_loss", "delta_loss", "gamma_loss"]
+    assert list(pd.read_csv("losses.csv")) == ["epoch", *curves]
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 
