@@ -91,7 +91,7 @@ def test_heston_deltas_hold_up_at_250_steps():
 
 @pytest.mark.slow
 def test_errors_keep_falling_with_samples():
-    errors = [jobs.run(f"replications=3 samples={1024 * n}").mean("price") for n in (1, 10, 100)]
+    errors = [jobs.run(f"replications=8 samples={1024 * n}").mean("price") for n in (1, 10, 100)]
     assert errors[0] > 2 * errors[1] > 4 * errors[2]
 
 
