@@ -28,6 +28,10 @@ def test_false_alarms_are_rare(overrides, recipe):
     assert alarms(f"{overrides} recipe={recipe}", seeds=100) <= 2
 
 
+def test_skewed_gamma_labels_raise_few_false_alarms():
+    assert alarms("product=digital sampling=independent", seeds=300) <= 3
+
+
 def test_it_catches_a_hidden_jump():
     def call_with_bonus(path, bonus):
         return (path[:, -1, 0] - 1).relu() + bonus * (path[:, -1, 0] > 1.2)

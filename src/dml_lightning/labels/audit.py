@@ -21,6 +21,7 @@ _MAX_ROWS = 32_768
 _FALSE_ALARMS = 1e-3  # the chance that unbiased labels fail, over all the moments together
 _BUMP_CENTRES = (-1.5, -0.75, 0.0, 0.75, 1.5)
 _BUMP_WIDTH = 0.5
+_RARE_SHARE = 0.1  # of the gamma labels' mean noise, assumed even where none was seen
 _ROUNDING = 1e-9  # of the labels' size: a mismatch below it is no evidence
 
 
@@ -55,7 +56,8 @@ def audit(product: Product, labels: Labels) -> Audit:
         first, second = map(list, zip(*rows.gamma_pairs, strict=True))
         hessian[:, first, second] = hessian[:, second, first] = rows.gamma
         slopes = (hessian @ weights) * stretch[:, :assets]
-        scores["gamma"] = _scores(normals, rows.delta[:, :assets] @ weights, slopes, leading)
+        delta = rows.delta[:, :assets] @ weights
+        scores["gamma"] = _scores(normals, delta, slopes, leading, _RARE_SHARE)
 
     moments = sum(map(len, scores.values()))
     limit = -torch.special.ndtri(torch.tensor(_FALSE_ALARMS / (2 * moments))).item()
@@ -83,8 +85,14 @@ def label_noise(inputs: Tensor, rows: Labels) -> dict[str, float]:
     return {kind: part.mean().sqrt().item() for kind, part in parts if len(part)}
 
 
-def _scores(normals: Tensor, values: Tensor, slopes: Tensor, leading: Tensor) -> Tensor:
-    """Each moment's mismatch in standard errors. `slopes` are by the first few normals."""
+def _scores(
+    normals: Tensor, values: Tensor, slopes: Tensor, leading: Tensor, rare: float = 0.0
+) -> Tensor:
+    """Each moment's mismatch in standard errors. `slopes` are by the first few normals.
+
+    Far from a strike, rare large labels balance many small ones, and a sample without them
+    understates its variance. So each local moment gains the share `rare` of the mean variance.
+    """
     floor = _ROUNDING * values.abs().max() + 1e-150
     halves, count = (slice(len(values) // 2), slice(len(values) // 2, None)), slopes.shape[1]
     values, slopes, rough = values.clone(), slopes.clone(), values[:, None]
@@ -101,7 +109,10 @@ def _scores(normals: Tensor, values: Tensor, slopes: Tensor, leading: Tensor) ->
     along = (normals[:, :count] @ directions.T)[:, :, None]
     distance = (along - along.new_tensor(_BUMP_CENTRES)) / _BUMP_WIDTH
     by_parts = values[:, None, None] * (along + distance / _BUMP_WIDTH)
-    bumped = (-distance.square() / 2).exp() * ((slopes @ directions.T)[:, :, None] - by_parts)
-    stacked = torch.cat([*moments, bumped.flatten(1)], 1)
+    bumps = (-distance.square() / 2).exp()
+    mismatch = (slopes @ directions.T)[:, :, None] - by_parts
+    stacked = torch.cat([*moments, (bumps * mismatch).flatten(1)], 1)
     mean = stacked.mean(0)
-    return mean / ((stacked - mean).square().mean(0) / (len(stacked) - 1)).sqrt().clamp(min=floor)
+    variance = (stacked - mean).square().mean(0)
+    variance[count:] += rare * (bumps.square().mean(0) * mismatch.square().mean(0)).flatten()
+    return mean / (variance / (len(stacked) - 1)).sqrt().clamp(min=floor)
