@@ -30,10 +30,15 @@ def inverse_spread(inputs: Tensor) -> Tensor:
     return torch.where(spread > 1e-12 * inputs.abs().amax(-2), 1 / spread, 0)
 
 
+def soft_steps(coordinates: Tensor, knots: int) -> Tensor:
+    """Soft steps at even knots along whitened `coordinates`, on a new last axis."""
+    centres = torch.linspace(-2.5, 2.5, knots + 2).to(coordinates)[1:-1]
+    return torch.tanh((coordinates[..., None] - centres) * (knots + 1) / 5)
+
+
 def ridge_features(points: Tensor, directions: Tensor, knots: int = _MAX_KNOTS) -> Tensor:
     """A constant, the whitened `points`, and soft steps along each column of `directions`."""
-    centres = torch.linspace(-2.5, 2.5, knots + 2).to(points)[1:-1]
-    steps = torch.tanh(((points @ directions)[:, :, None] - centres) * (knots + 1) / 5)
+    steps = soft_steps(points @ directions, knots)
     return torch.cat([points.new_ones(len(points), 1), points, steps.flatten(1)], 1)
 
 

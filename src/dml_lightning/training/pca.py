@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from dml_lightning.labels.smoother import ridge_features, whitening
+from dml_lightning.labels.smoother import ridge_features, soft_steps, whitening
 
 _MAX_ROWS = 2**17
 _FEW_INPUTS = 3  # up to here an axis costs little, and all are kept
@@ -40,7 +40,7 @@ def differential_axes(inputs: Tensor, delta: Tensor) -> Tensor:
         return whiten @ axes
 
     turned, rest = points @ axes[:, :_CROSSED_AXES], axes[:, ~matters]
-    steps = ridge_features(turned[:, :1], turned.new_ones(1, 1), knots=3)[:, 2:]
+    steps = soft_steps(turned[:, 0], knots=3)
     crossed = (steps[:, :, None] * turned[:, None, 1:]).flatten(1)
     more, hidden = _explained_axes(crossed, slopes @ rest, least)
     kept = torch.cat([axes[:, matters], rest @ more[:, hidden]], 1)
