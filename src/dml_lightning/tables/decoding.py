@@ -36,12 +36,15 @@ def _guess(data: bytes) -> str:
     even, odd = probe[0::2].count(0), probe[1::2].count(0)
     if abs(even - odd) > len(probe) / 8:  # in UTF-16, half of each ASCII character is a zero byte
         return "utf-16-be" if even > odd else "utf-16-le"
-    if data.isascii():
-        return "utf-8"
-    # As many good UTF-8 letters as bad bytes show a damaged file, not a code page.
-    valid = data.decode(errors="ignore")
-    letters = len(valid) - len(valid.encode("ascii", "ignore"))
-    return "utf-8" if letters >= len(data) - len(valid.encode()) else "cp1252"
+    try:
+        if not data.isascii():
+            data.decode()
+    except UnicodeDecodeError:
+        # As many good UTF-8 letters as bad bytes show a damaged file, not a code page.
+        valid = data.decode(errors="ignore")
+        letters = len(valid) - len(valid.encode("ascii", "ignore"))
+        return "utf-8" if letters >= len(data) - len(valid.encode()) else "cp1252"
+    return "utf-8"
 
 
 def _decode(source: Source, data: bytes, encoding: str) -> str:
