@@ -175,9 +175,8 @@ LEVELS = {
     1.35: ["local vol digital"],
 }
 SLOW = {
-    *("barrier", "heston", "autocall", "asian digital", "vector sde", "phoenix", "varied barrier"),
-    *("varied autocall", "varied heston", "varied local vol", "uneven local vol steps"),
-    *("noiseless state", "corridor", "heston barrier", "lognormal basket digital"),
+    *("asian digital", "vector sde", "varied heston", "varied local vol", "noiseless state"),
+    *("uneven local vol steps", "corridor", "lognormal basket digital"),
 }
 
 

@@ -25,6 +25,11 @@ def test_a_seed_gives_the_same_contracts():
     assert torch.equal(first.loadings, again.loadings) and first.spot != other.spot
 
 
+@pytest.mark.parametrize("index", range(3))
+def test_the_first_contracts_real_errors_are_near_their_reported_ones(index):
+    assert 0.3 < honesty.measure(honesty.SEED, index).ratio < 2
+
+
 @pytest.mark.slow
 def test_the_real_error_is_under_twice_the_reported_one():
     ratios = np.array([each.ratio for each in honesty.outcomes(honesty.SEED, 60, jobs=1)])

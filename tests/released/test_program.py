@@ -1,0 +1,28 @@
+"""A program written for release 0.2.0 gets the same labels from the same seed."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from dml_lightning import train
+from tests.released.program import cases, seeded_labels
+
+RELEASED = json.loads(Path(__file__).with_name("labels_0.2.0.json").read_text(encoding="utf-8"))
+CASES = cases()
+pytestmark = pytest.mark.filterwarnings("ignore::dml_lightning.LabelWarning")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_seeded_labels_are_those_of_the_release(name):
+    # An exercise policy is fitted in float32, whose rounding differs between processors.
+    tolerance = 2e-3 if CASES[name][0].exercise else 1e-7
+    for kind, labels in seeded_labels(*CASES[name]).items():
+        assert labels == pytest.approx(RELEASED[name][kind], abs=tolerance), kind
+
+
+@pytest.mark.parametrize("name", ["own score", "own transitions", "own payoff", "own spots"])
+def test_a_users_subclass_trains_a_pricer(name):
+    product, estimator = CASES[name]
+    report = train(product, estimator=estimator, samples=512, reference_paths=2048).report
+    assert report["metrics"]["price_rmse"] < 0.03
