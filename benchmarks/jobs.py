@@ -9,10 +9,10 @@ from omegaconf import OmegaConf
 from torch import Tensor
 
 from dml_lightning import DifferentialModule, LabelWarning, Pricer, Simulation, Truth, true_values
-from dml_lightning.jobs.build import build
-from dml_lightning.jobs.job import Job
+from dml_lightning.app.jobs.build import build
+from dml_lightning.app.jobs.job import Job
+from dml_lightning.app.sweeps.compose import Composer, job_config
 from dml_lightning.messages import estimate
-from dml_lightning.sweeps.compose import Composer, job_config
 from dml_lightning.validation.evaluation import replication_errors
 
 

@@ -26,7 +26,7 @@ CASES = [
     (200, 20_000, "--gamma all"),
 ]
 _PEAK = """import re, sys, time
-from dml_lightning.cli import main
+from dml_lightning.app.cli import main
 main(sys.argv[1:])
 print(time.process_time(), re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import BlackScholes, Dynamics, Euler, FunctionPayoff, Heston, Product
-from dml_lightning.products.spots import UniformSpots
+from dml_lightning.inputs.spots import UniformSpots
 
 FIXINGS = (4200.0, 185.0, 62.0)
 DAYS = (7, 70, 133, 196, 259, 322)

@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 import pytest
 
-from dml_lightning.sweeps.catalog import config_folder
+from dml_lightning.app.sweeps.catalog import config_folder
 from tests.commands.support import OWN_FOLDER, QUICK, cli, free_port, runs, succeed, summary
 
 HEAVY = {"hydra", "matplotlib", "mlflow", "numpy", "omegaconf", "pytorch_lightning", "torch"}
@@ -42,7 +42,7 @@ def test_the_first_command_of_the_readme_runs_quietly_in_a_new_folder():
 def test_help_imports_no_heavy_library():
     result = python("-X", "importtime", "-m", "dml_lightning", "--help")
     imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
-    assert "dml_lightning.cli" in imported
+    assert "dml_lightning.app.cli" in imported
     assert not imported & HEAVY
 
 

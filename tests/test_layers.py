@@ -12,14 +12,15 @@ import dml_lightning
 
 ROOT = Path(dml_lightning.__file__).parent
 LAYERS = [
-    *("errors", "checks", "files", "columns", "progress", "messages", "tables", "store"),
-    *("products", "labels", "pricer", "validation", "training", "reports", "jobs", "tracking"),
-    *("sweeps", "commands", "cli", "__main__"),
+    *("moved", "errors", "checks", "files", "columns", "progress", "messages", "user_code"),
+    *("per_sample", "work", "recipe", "tables", "store", "market", "models", "contracts", "inputs"),
+    *("simulation", "exercise", "product", "tracing", "labels", "pricer", "validation", "training"),
+    *("testing", "app.reports", "app.jobs", "app.tracking", "app.sweeps", "app", "__main__"),
 ]
 HOMES = {
     "pytorch_lightning": {"training"},
-    "hydra": {"jobs", "sweeps"},
-    "mlflow": {"store", "tracking"},
+    "hydra": {"app.jobs", "app.sweeps"},
+    "mlflow": {"store", "app.tracking"},
 }
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
@@ -46,11 +47,13 @@ def ours(source):
             yield home if home in FILES else home.rpartition(".")[0]
 
 
-def upward(graph):
-    def layer(module):
-        return LAYERS.index(module.partition(".")[0])
+def layer(module):
+    return next(name for name in LAYERS if f"{module}.".startswith(f"{name}."))
 
-    return [(user, used) for user in graph for used in graph[user] if layer(used) > layer(user)]
+
+def upward(graph):
+    rank = {module: LAYERS.index(layer(module)) for module in graph}
+    return [(user, used) for user in graph for used in graph[user] if rank[used] > rank[user]]
 
 
 @pytest.fixture(scope="module")
@@ -64,8 +67,8 @@ def test_imports_point_down_with_no_cycle(graph):
 
 
 def test_the_same_check_catches_a_late_import_of_a_higher_layer(graph):
-    spoilt = graph | {"products.product": set(ours("def f():\n from dml_lightning import train"))}
-    assert upward(spoilt) == [("products.product", "jobs.job")]
+    spoilt = graph | {"product": set(ours("def f():\n from dml_lightning import train"))}
+    assert upward(spoilt) == [("product", "app.jobs.job")]
     with pytest.raises(CycleError):
         TopologicalSorter(spoilt).prepare()
 
@@ -73,7 +76,7 @@ def test_the_same_check_catches_a_late_import_of_a_higher_layer(graph):
 def test_each_framework_has_its_home_and_is_used_through_public_names():
     for module, file in FILES.items():
         for name in imported(file.read_text(encoding="utf-8")):
-            library, folder = name.partition(".")[0], module.partition(".")[0]
+            library, folder = name.partition(".")[0], layer(module)
             assert folder in HOMES.get(library, {folder}), (module, name)
             assert not name.startswith("hydra._"), (module, name)
 
@@ -81,7 +84,7 @@ def test_each_framework_has_its_home_and_is_used_through_public_names():
 FORKS = """
 import os, signal, torch
 torch.set_num_threads(2)
-import dml_lightning.jobs.job
+import dml_lightning.app.jobs.job
 
 if not os.fork():
     signal.alarm(60)  # only so that a hang ends

@@ -40,7 +40,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="it ends by compiling C")
 def test_the_tutorial_gives_a_checked_pricer_in_c(empty_folder, monkeypatch):
-    monkeypatch.setattr("dml_lightning.jobs.refine._FIRST_SECONDS", 0.4)  # shorter rounds
+    monkeypatch.setattr("dml_lightning.app.jobs.refine._FIRST_SECONDS", 0.4)  # shorter rounds
     names = {}
     for code in cells(PAGES[-1], "code"):
         exec(code, names)

@@ -9,6 +9,10 @@ import importlib
 import pkgutil
 from typing import Any
 
+from dml_lightning import moved
+
+moved.install()
+
 _MODULES = {
     name.name: str(line.module)
     for line in ast.parse(pkgutil.get_data(__name__, "__init__.pyi") or b"").body

@@ -6,7 +6,7 @@ from dml_lightning.errors import (
     InputError as InputError,
     LabelWarning as LabelWarning,
 )
-from dml_lightning.jobs.job import Job as Job, Result as Result, train as train
+from dml_lightning.app.jobs.job import Job as Job, Result as Result, train as train
 from dml_lightning.labels.estimators.auto import Auto as Auto
 from dml_lightning.labels.estimators.base import Estimate as Estimate, Estimator as Estimator
 from dml_lightning.labels.estimators.conditional import Conditional as Conditional
@@ -35,35 +35,35 @@ from dml_lightning.pricer.c_source import export_c as export_c
 from dml_lightning.pricer.export import export_onnx as export_onnx
 from dml_lightning.pricer.greeks import Greeks as Greeks
 from dml_lightning.pricer.pricer import Pricer as Pricer
-from dml_lightning.products.bridge import Bridge as Bridge
-from dml_lightning.products.curves import Curve as Curve
-from dml_lightning.products.dynamics.base import (
+from dml_lightning.contracts.bridge import Bridge as Bridge
+from dml_lightning.market.curves import Curve as Curve
+from dml_lightning.models.base import (
     Dynamics as Dynamics,
     Gaussian as Gaussian,
     Step as Step,
 )
-from dml_lightning.products.dynamics.brownian import (
+from dml_lightning.models.brownian import (
     Bachelier as Bachelier,
     BlackScholes as BlackScholes,
 )
-from dml_lightning.products.dynamics.cev import CEV as CEV
-from dml_lightning.products.dynamics.euler import Euler as Euler
-from dml_lightning.products.dynamics.heston import Heston as Heston
-from dml_lightning.products.dynamics.local_vol import LocalVol as LocalVol
-from dml_lightning.products.dynamics.merton import Merton as Merton
-from dml_lightning.products.exercise.terms import Exercise as Exercise
-from dml_lightning.products.payoffs.autocall import Autocall as Autocall
-from dml_lightning.products.payoffs.base import FunctionPayoff as FunctionPayoff, Payoff as Payoff
-from dml_lightning.products.payoffs.max_call import MaxCall as MaxCall
-from dml_lightning.products.payoffs.options import (
+from dml_lightning.models.cev import CEV as CEV
+from dml_lightning.models.euler import Euler as Euler
+from dml_lightning.models.heston import Heston as Heston
+from dml_lightning.models.local_vol import LocalVol as LocalVol
+from dml_lightning.models.merton import Merton as Merton
+from dml_lightning.exercise.terms import Exercise as Exercise
+from dml_lightning.contracts.autocall import Autocall as Autocall
+from dml_lightning.contracts.payoff import FunctionPayoff as FunctionPayoff, Payoff as Payoff
+from dml_lightning.contracts.max_call import MaxCall as MaxCall
+from dml_lightning.contracts.options import (
     Asian as Asian,
     Barrier as Barrier,
     Digital as Digital,
     Portfolio as Portfolio,
     Vanilla as Vanilla,
 )
-from dml_lightning.products.product import Product as Product
-from dml_lightning.products.spots import (
+from dml_lightning.product import Product as Product
+from dml_lightning.inputs.spots import (
     LognormalSpots as LognormalSpots,
     NormalSpots as NormalSpots,
     Spots as Spots,
@@ -78,7 +78,7 @@ from dml_lightning.training.fit import fit as fit
 from dml_lightning.training.loss import Loss as Loss
 from dml_lightning.training.model import Model as Model, ModuleModel as ModuleModel
 from dml_lightning.training.module import DifferentialModule as DifferentialModule
-from dml_lightning.training.optimizers import (
+from dml_lightning.training.optimizers.settings import (
     Adam as Adam,
     GaussNewton as GaussNewton,
     Soap as Soap,

@@ -1,6 +1,6 @@
 """`python -m dml_lightning`."""
 
-from dml_lightning.cli import main
+from dml_lightning.app.cli import main
 
 if __name__ == "__main__":
     main()

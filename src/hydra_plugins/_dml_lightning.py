@@ -3,8 +3,8 @@
 The underscore keeps Hydra from importing this in other applications. Our command registers them.
 """
 
-from dml_lightning.sweeps import grid, search
-from dml_lightning.sweeps.launchers import cpus, gpus, slurm
+from dml_lightning.app.sweeps import grid, search
+from dml_lightning.app.sweeps.launchers import cpus, gpus, slurm
 
 
 class GridSweeper(grid.GridSweeper): ...

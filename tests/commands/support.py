@@ -17,7 +17,7 @@ from unittest.mock import patch
 
 import requests
 
-from dml_lightning.cli import main
+from dml_lightning.app.cli import main
 from dml_lightning.store.destination import MLFLOW_DEFAULTS, Destination, absolute_uri
 
 QUICK = ("samples=64", "paths=2", "optimizer.epochs=2", "trainer.accelerator=cpu")
@@ -31,7 +31,10 @@ NAME = "product.payoff.name"
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
     [
-        *(f"dml_lightning.{name}" for name in ("sweeps.entry", "jobs.record", "reports.fit_plot")),
+        *(
+            f"dml_lightning.app.{name}"
+            for name in ("sweeps.entry", "jobs.record", "reports.fit_plot")
+        ),
         "dml_lightning.training.fit",
         "mlflow.store.tracking.sqlalchemy_store",
         "pytest",

@@ -15,9 +15,9 @@ from dml_lightning import (
     Product,
     Sobol,
 )
-from dml_lightning.jobs.build import build
-from dml_lightning.sweeps.catalog import config_folder
-from dml_lightning.sweeps.compose import Composer, job_config
+from dml_lightning.app.jobs.build import build
+from dml_lightning.app.sweeps.catalog import config_folder
+from dml_lightning.app.sweeps.compose import Composer, job_config
 
 GROUPS = (
     "product",

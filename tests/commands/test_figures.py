@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from dml_lightning.sweeps.catalog import config_folder
+from dml_lightning.app.sweeps.catalog import config_folder
 from tests.commands.support import succeed, summary
 
 FILES = sorted((config_folder() / "experiment").glob("*.yaml"))
@@ -23,7 +23,7 @@ FEWER = {
 )
 def test_experiment(name, workspace, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, path, **__: path.touch())
-    monkeypatch.setattr("dml_lightning.tracking.tracker.Tracker.publish", lambda *_, **__: None)
+    monkeypatch.setattr("dml_lightning.app.tracking.tracker.Tracker.publish", lambda *_, **__: None)
     succeed(f"experiment={name}", *SMALL, *FEWER.get(name, []), "hydra.sweep.dir=sweep")
     rows, table = summary(), Path("sweep/table.md").read_text()
     assert len(table.splitlines()) == len(rows) + 2

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from dml_lightning.app.jobs.folders import METRICS, PRICER, JobFolder, OutputFolder
 from dml_lightning.errors import InputError
-from dml_lightning.jobs.folders import METRICS, PRICER, JobFolder, OutputFolder
 
 
 @pytest.fixture

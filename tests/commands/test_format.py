@@ -1,7 +1,7 @@
 """Later releases must resume the sweep folders of format 1. Never edit these samples."""
 
-from dml_lightning.jobs.folders import OutputFolder
-from dml_lightning.jobs.plan import fingerprint
+from dml_lightning.app.jobs.folders import OutputFolder
+from dml_lightning.app.jobs.plan import fingerprint
 
 SETTINGS = {"lambda": 1.0, "product": {"spot": 0.5, "vary": {"vol": [0.1, 0.4]}}, "pilot": None}
 FINGERPRINT = "5a12f2acf08282b8349abb7d9d96e1a937b6837cc8626a2fece01aa533415261"

@@ -1,8 +1,8 @@
 import pytest
 
+from dml_lightning.app.sweeps.compose import Composer
+from dml_lightning.app.sweeps.grid import expand
 from dml_lightning.errors import InputError
-from dml_lightning.sweeps.compose import Composer
-from dml_lightning.sweeps.grid import expand
 
 
 def cells(*command, **sweeper):

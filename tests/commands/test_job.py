@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 
 from dml_lightning import Pricer
-from dml_lightning.cli import main
-from dml_lightning.jobs.plan import Point, make_plan
-from dml_lightning.sweeps.compose import Composer
+from dml_lightning.app.cli import main
+from dml_lightning.app.jobs.plan import Point, make_plan
+from dml_lightning.app.sweeps.compose import Composer
 from tests.commands.support import cli, succeed
 
 

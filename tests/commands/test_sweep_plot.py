@@ -1,6 +1,6 @@
 import pytest
 
-from dml_lightning.reports.sweep_plot import error_figure, plot_errors
+from dml_lightning.app.reports.sweep_plot import error_figure, plot_errors
 
 
 def bar_ends(axes):

@@ -6,11 +6,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dml_lightning import CEV, Bachelier, BlackScholes, Heston, Merton, Product, Simulation
+from dml_lightning.labels.analysis import preintegration, probe
+from dml_lightning.labels.conditioning.direction import Line
 from dml_lightning.labels.estimators import auto
 from dml_lightning.labels.estimators.conditional import general_obstacle
-from dml_lightning.products.jumps import facts
-from dml_lightning.products.jumps.analysis import preintegration, probe
-from dml_lightning.products.jumps.line import Line
+from dml_lightning.tracing import traced_values
 from tests.labels.net import LIMIT, Trial
 
 MODELS = {
@@ -129,7 +129,11 @@ def test_the_payoff_is_continuous_between_the_cuts(source, model):
 
 
 def test_both_would_catch_the_last_of_some_roots_taken_for_the_first(monkeypatch):
-    monkeypatch.setattr(facts, "Jump", lambda tests, last, right=facts.Jump: right(tests, not last))
+    monkeypatch.setattr(
+        traced_values,
+        "Discontinuity",
+        lambda tests, last, right=traced_values.Discontinuity: right(tests, not last),
+    )
     monkeypatch.setattr(auto, "pathwise_fault", lambda product: None)
     one_touch = "(p > 1.05).any(2).any(1)"
     assert missed_jumps(one_touch, "black-scholes") > 0

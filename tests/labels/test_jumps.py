@@ -26,10 +26,10 @@ from dml_lightning import (
     Simulation,
     Vanilla,
 )
+from dml_lightning.labels.analysis import payoff_discontinuities
+from dml_lightning.labels.conditioning import traced_roots
 from dml_lightning.labels.estimators import conditional
 from dml_lightning.labels.estimators.auto import unbiased
-from dml_lightning.products.jumps import cuts
-from dml_lightning.products.jumps.analysis import payoff_survey
 from tests.labels.net import LIMIT, EachInput, Trial, hold_to_claim
 
 
@@ -172,7 +172,7 @@ def test_a_payoff_with_no_jump_gets_pathwise_labels(name):
 def test_jumps_are_counted_and_integrated_out(name):
     payoff, count = JUMPS[name]
     made = product(payoff)
-    assert (choice(made)[0], len(payoff_survey(made).jumps)) == ("conditional", count)
+    assert (choice(made)[0], len(payoff_discontinuities(made).jumps)) == ("conditional", count)
     trial = Trial(made, 0.9, 1024)
     assert trial.mismatch(trial.labels(Conditional())) < LIMIT
 
@@ -293,7 +293,7 @@ def test_formulas_parts_and_shared_draws_change_no_label(monkeypatch):
         return estimate.price, estimate.delta * made.centre
 
     whole = labels(3)
-    monkeypatch.setattr(cuts, "_FORMULA_STEPS", 0)
+    monkeypatch.setattr(traced_roots, "_FORMULA_STEPS", 0)
     monkeypatch.setattr(conditional, "_CACHED_STATES", 0)
     monkeypatch.setattr(conditional, "_FEWEST_PATHS", 10)
     torch.testing.assert_close(labels(1), whole, rtol=0, atol=1e-4)

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.compiled import Compiled
 from dml_lightning import InputError, Pricer, export_c
-from dml_lightning.cli import main
+from dml_lightning.app.cli import main
 from dml_lightning.pricer.activations import ACTIVATIONS
 from dml_lightning.pricer.module_network import ModuleNetwork
 from dml_lightning.pricer.network import Network

@@ -12,7 +12,7 @@ import pytest
 
 from benchmarks import jobs
 from dml_lightning import export_onnx
-from dml_lightning.cli import main
+from dml_lightning.app.cli import main
 from dml_lightning.pricer import scenarios as streaming
 from dml_lightning.tables import source
 

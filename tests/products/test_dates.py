@@ -29,8 +29,8 @@ from dml_lightning import (
     Step,
     Vanilla,
 )
-from dml_lightning.jobs.build import build
-from dml_lightning.sweeps.compose import Composer, job_config
+from dml_lightning.app.jobs.build import build
+from dml_lightning.app.sweeps.compose import Composer, job_config
 
 days = st.lists(st.integers(1, 1000), min_size=1, max_size=8, unique=True).map(sorted)
 TODAY = datetime.date(2026, 12, 21)  # a Monday

@@ -39,7 +39,7 @@ from dml_lightning import (
     audit,
     true_values,
 )
-from dml_lightning.products.dynamics import affine
+from dml_lightning.models import affine
 from dml_lightning.validation.exact import exact_price
 from tests.labels.net import LIMIT, EachInput, Trial, hold_to_claim
 

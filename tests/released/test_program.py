@@ -1,6 +1,7 @@
 """A program written for release 0.2.0 gets the same labels from the same seed."""
 
 import json
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -26,3 +27,29 @@ def test_a_users_subclass_trains_a_pricer(name):
     product, estimator = CASES[name]
     report = train(product, estimator=estimator, samples=512, reference_paths=2048).report
     assert report["metrics"]["price_rmse"] < 0.03
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("cli", "main"),
+        ("jobs.job", "Job"),
+        ("products.chain", "Chain"),
+        ("products.curves", "Curve"),
+        ("products.dynamics.affine", "drift"),
+        ("products.dynamics.base", "Grid"),
+        ("products.exercise.terms", "Exercise"),
+        ("products.payoffs.base", "Payoff"),
+        ("products.payoffs.options", "Barrier"),
+        ("products.product", "Product"),
+        ("products.spots", "Scale"),
+    ],
+)
+def test_a_released_module_path_gives_the_present_object(module, name):
+    found = getattr(import_module(f"dml_lightning.{module}"), name)
+    assert found is getattr(import_module(found.__module__), found.__name__)
+
+
+def test_a_path_that_no_release_had_is_not_found():
+    with pytest.raises(ModuleNotFoundError):
+        import_module("dml_lightning.products.dynamics.sabr")

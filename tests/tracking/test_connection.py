@@ -14,10 +14,10 @@ import sqlalchemy
 from urllib3.util import retry
 
 from dml_lightning import Pricer
+from dml_lightning.app.tracking.tracker import Tracker
 from dml_lightning.errors import DmlError, InputError
 from dml_lightning.store import destination
 from dml_lightning.store.destination import MLFLOW_DEFAULTS, Destination, absolute_uri
-from dml_lightning.tracking.tracker import Tracker
 from tests.commands.support import QUICK, cli, client, free_port
 
 pytestmark = pytest.mark.usefixtures("empty_folder")

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from dml_lightning.app.tracking import dashboard
+from dml_lightning.app.tracking.tracker import Tracker, _markdown, _name
 from dml_lightning.store.destination import Destination, absolute_uri
-from dml_lightning.tracking import dashboard
-from dml_lightning.tracking.tracker import Tracker, _markdown, _name
 from tests.commands.support import QUICK, SWEEP, client, runs, succeed
 from tests.released.archive import unpack
 

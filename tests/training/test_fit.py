@@ -32,7 +32,7 @@ from dml_lightning import (
     train,
     true_values,
 )
-from dml_lightning.training import levenberg_marquardt
+from dml_lightning.training.optimizers import levenberg_marquardt
 
 DIGITAL = Product(BlackScholes(), Digital(1.1), maturity=1 / 3)
 SPOTS = np.linspace(0.6, 1.5, 10)

@@ -26,11 +26,11 @@ from dml_lightning import (
     Vanilla,
     train,
 )
-from dml_lightning.jobs import refine
-from dml_lightning.jobs.goal import Goal, Outcome, Round
+from dml_lightning.app.jobs import refine
+from dml_lightning.app.jobs.goal import Goal, Outcome, Round
 from dml_lightning.pricer.training_range import TrainingRange
-from dml_lightning.training.placement import ErrorMap, Placed
-from dml_lightning.training.warm_start import carried
+from dml_lightning.training.rounds.placement import ErrorMap, Placed
+from dml_lightning.training.rounds.warm_start import carried
 from dml_lightning.validation.findings import Report
 from dml_lightning.validation.fresh import check_on_fresh_labels
 from tests.commands.support import succeed

@@ -10,8 +10,8 @@ from dml_lightning import Model
 from dml_lightning.labels.labels import upper_pairs
 from dml_lightning.pricer.activations import ACTIVATIONS
 from dml_lightning.pricer.network import Network
-from dml_lightning.training.jacobian import jacobian_blocks
-from dml_lightning.training.targets import Targets
+from dml_lightning.training.optimizers.jacobian import jacobian_blocks
+from dml_lightning.training.preparation.targets import Targets
 
 
 def stack(inputs, depth, activation):

@@ -26,9 +26,9 @@ from dml_lightning import (
     fit,
     pilot_search,
 )
-from dml_lightning.training import autosave
-from dml_lightning.training.checkpoints import INTERVAL_VARIABLE
-from dml_lightning.training.optimizers import TorchOptimizer
+from dml_lightning.training.optimizers.settings import TorchOptimizer
+from dml_lightning.training.saving import autosave
+from dml_lightning.training.saving.checkpoints import INTERVAL_VARIABLE
 from tests.training.support import Net, noisy_data, prices
 
 MODULES = {  # 9 epochs pass the first measuring of the noise; an epoch of Adam has 4 batches

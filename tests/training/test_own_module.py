@@ -19,7 +19,7 @@ from dml_lightning import (
     true_values,
 )
 from dml_lightning.pricer.storage import module_name
-from dml_lightning.training.optimizers import TorchOptimizer
+from dml_lightning.training.optimizers.settings import TorchOptimizer
 from tests.training.support import DIGITAL, SPOTS, Net, noisy_data, prices
 
 

@@ -28,8 +28,8 @@ from dml_lightning import (
     train,
 )
 from dml_lightning.pricer.warp import Warp
-from dml_lightning.training.bends import find_warp, warped
-from dml_lightning.training.targets import standardise
+from dml_lightning.training.preparation.input_transform import find_warp, warped
+from dml_lightning.training.preparation.targets import standardise
 from tests.training.support import DIGITAL, noisy_data
 
 DEVIATION = 0.15 / 365**0.5

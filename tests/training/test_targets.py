@@ -5,8 +5,8 @@ from torch.testing import assert_close
 from benchmarks import jobs
 from dml_lightning import Labels, Loss
 from dml_lightning.training.loss import Terms
-from dml_lightning.training.pca import differential_axes
-from dml_lightning.training.targets import Targets, standardise
+from dml_lightning.training.preparation.pca import differential_axes
+from dml_lightning.training.preparation.targets import Targets, standardise
 
 
 def normals(*shape, seed=0):

@@ -29,8 +29,8 @@ from dml_lightning import (
     true_values,
     write_labels,
 )
-from dml_lightning.products.payoffs.legs import Leg, Level
-from dml_lightning.reports.predictions import write_predictions
+from dml_lightning.app.reports.predictions import write_predictions
+from dml_lightning.contracts.legs import Leg, Level
 from dml_lightning.validation import lines
 from dml_lightning.validation.report import assess, table
 from dml_lightning.validation.steps import step_bias

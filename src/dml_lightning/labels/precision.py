@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from dml_lightning.errors import InputError
+from dml_lightning.labels.analysis import probe
 from dml_lightning.labels.estimators.base import Estimate, Estimator
-from dml_lightning.products.jumps.analysis import probe
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 _SAMPLES, _PATHS = 256, 4
 _MOST_ROUNDING = {"price": 1e-4, "delta": 1e-2}  # as a share of the noise; a kink's side can flip

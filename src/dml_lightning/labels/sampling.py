@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from dml_lightning import checks
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _FEW_ASSETS = 3

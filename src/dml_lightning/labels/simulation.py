@@ -12,14 +12,14 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.errors import InputError, LabelWarning
+from dml_lightning.labels.analysis import forget
 from dml_lightning.labels.estimators.auto import Auto
 from dml_lightning.labels.estimators.base import Estimate, Estimator, with_autograd
 from dml_lightning.labels.estimators.score import LikelihoodRatio
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.precision import float32_is_safe, in_float32
 from dml_lightning.labels.sampling import Draws, Independent, Sampling, Sobol, stream_seed
-from dml_lightning.products.jumps.analysis import forget
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.progress import progress_bar
 
 CHUNK_DRAWS = 2**19  # normals at a time; 4 MB, so that a step's tensors stay in the cache

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from dml_lightning.training.targets import Targets
+from dml_lightning.training.preparation.targets import Targets
 
 
 class Batch:

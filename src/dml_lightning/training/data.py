@@ -19,7 +19,7 @@ from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.training.batches import Batches
 from dml_lightning.training.preflight import Origin, origin_of
-from dml_lightning.training.targets import Targets
+from dml_lightning.training.preparation.targets import Targets
 from dml_lightning.training.trainer import VALIDATION_RMSE, check_device, listens, monitors
 from dml_lightning.validation.audit import Audit, audit
 from dml_lightning.validation.consistency import check_consistency

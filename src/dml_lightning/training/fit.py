@@ -7,10 +7,10 @@ from typing import Any
 from pytorch_lightning import Callback
 
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.training import checkpoints
-from dml_lightning.training.autosave import Autosave
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.module import DifferentialModule
+from dml_lightning.training.saving import checkpoints
+from dml_lightning.training.saving.autosave import Autosave
 from dml_lightning.training.trainer import listed, make_trainer, quiet_lightning
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.training.targets import Targets
+from dml_lightning.training.preparation.targets import Targets
 
 _NOISE_FLOOR = 1e-10  # share of a label's mean square; below it, float32 rounding is the noise
 _ROUNDING = 1e-20  # a smaller mean square is that of a label of zeros; the price's is 1

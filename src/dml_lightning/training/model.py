@@ -14,7 +14,7 @@ from dml_lightning.pricer.activations import ACTIVATIONS, WITHOUT_GAMMA
 from dml_lightning.pricer.module_network import Factory, ModuleNetwork
 from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.warp import Warp
-from dml_lightning.training.targets import Targets
+from dml_lightning.training.preparation.targets import Targets
 
 MAX_WIDTH = 1_024
 MAX_DEPTH = 16

@@ -16,14 +16,13 @@ from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.pricer.training_range import TrainingRange
-from dml_lightning.training import checkpoints, local_noise
 from dml_lightning.training.batches import Batch
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.history import History
-from dml_lightning.training.levenberg_marquardt import LevenbergMarquardt
 from dml_lightning.training.loss import Loss, Terms
 from dml_lightning.training.model import Model, ModuleModel, as_model
-from dml_lightning.training.optimizers import (
+from dml_lightning.training.optimizers.levenberg_marquardt import LevenbergMarquardt
+from dml_lightning.training.optimizers.settings import (
     Algorithm,
     GaussNewton,
     Optimizer,
@@ -31,10 +30,12 @@ from dml_lightning.training.optimizers import (
     as_optimizer,
     method_for,
 )
+from dml_lightning.training.optimizers.soap import SoapSteps
 from dml_lightning.training.preflight import check_gradients, check_parts, usable_labels
+from dml_lightning.training.preparation import local_noise
+from dml_lightning.training.preparation.targets import EXACT, Targets, Units
 from dml_lightning.training.pricer_module import PricerModule
-from dml_lightning.training.soap import SoapSteps
-from dml_lightning.training.targets import EXACT, Targets, Units
+from dml_lightning.training.saving import checkpoints
 from dml_lightning.training.trainer import (
     VALIDATION_RMSE,
     listens,

@@ -12,7 +12,7 @@ from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.training.loss import Loss
 from dml_lightning.training.model import Model, ModuleModel
-from dml_lightning.training.optimizers import GaussNewton, Optimizer
+from dml_lightning.training.optimizers.settings import GaussNewton, Optimizer
 
 #: Where labels come from: the user named their kind, `labels=auto` did, or a file holds them.
 Origin = Literal["chosen", "auto", "file"]

@@ -14,9 +14,9 @@ from dml_lightning.pricer.module_network import ModuleNetwork, fill
 from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.pricer.scaling import Scaling
-from dml_lightning.training.checkpoints import ForeignCheckpointError, check_same_units
 from dml_lightning.training.model import Model, ModuleModel
-from dml_lightning.training.targets import Targets
+from dml_lightning.training.preparation.targets import Targets
+from dml_lightning.training.saving.checkpoints import ForeignCheckpointError, check_same_units
 
 
 class PricerModule(LightningModule):

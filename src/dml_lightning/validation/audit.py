@@ -14,14 +14,14 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.autocall import Autocall
+from dml_lightning.contracts.options import Option
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import Estimator, with_autograd
 from dml_lightning.labels.estimators.score import LikelihoodRatio
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.smoother import Smoother, cross_fit
-from dml_lightning.products.payoffs.autocall import Autocall
-from dml_lightning.products.payoffs.options import Option
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 MIN_ROWS = 128
 _MAX_ROWS = 32_768

@@ -17,16 +17,12 @@ from torch import Tensor
 from dml_lightning.files import atomic_path
 from dml_lightning.labels.estimators.base import Estimate, Estimator
 from dml_lightning.labels.sampling import Sobol
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 BATCHES = 16
 _SEED = 2**60  # past every training seed
 _CHUNK_STATES = 2**19
 _CHUNK_PATHS = 2**13
-_STATE_SECONDS = (25e-9, 60e-9, 90e-9)  # on one core, by the order of the derivatives
-_DRAW_SECONDS = 80e-9
-_EULER_FACTOR = 3  # coefficients that depend on the state cost this much more
-_MIXTURE_FACTOR = 3  # for each order, where derivatives go back through the variance's steps
 
 Batch = dict[str, Tensor]
 
@@ -38,13 +34,7 @@ def cache_folder() -> Path:
 
 def work(product: Product, estimator: Estimator, points: int) -> float:
     """The work of one path from each of `points` inputs: a count, scaled to about a second."""
-    state = _STATE_SECONDS[estimator.order] * (1 if product.dynamics.merges else _EULER_FACTOR)
-    if product.dynamics.mixture and product.steps > 1 and product.varied.of("dynamics", "clock"):
-        state *= _MIXTURE_FACTOR**estimator.order
-    normals = product.steps * product.dynamics.factors
-    policy = product.exercise.work * (1 + estimator.order) if product.exercise else 0
-    path = _states(product) * state + policy
-    return points * path * estimator.cost(product) + normals * _DRAW_SECONDS
+    return product.path_work.seconds(estimator.order, estimator.cost(product), points)
 
 
 def affordable(paths: float) -> int:
@@ -68,7 +58,7 @@ def draws(product: Product, batch: int, paths: int) -> Iterator[Tensor]:
 
 def estimate(product: Product, estimator: Estimator, inputs: Tensor, normals: Tensor) -> Batch:
     """The fields of the estimate at `inputs`, which all share the draws `normals`."""
-    states = _states(product) * estimator.cost(product)
+    states = product.path_work.states * estimator.cost(product)
     # A long path leaves the cache anyway, and small chunks would spend their time in Python.
     paths = max(_CHUNK_STATES / states, min(_CHUNK_PATHS, 8 * _CHUNK_STATES / states))
     parts = []
@@ -119,12 +109,6 @@ def run_batches(batch: Callable[[int], Batch], cache_key: str | None) -> Batch:
     digest = hashlib.sha256(cache_key.encode())
     digest.update(save({name: value.contiguous() for name, value in first.items()}))
     return _cached(cache_folder() / f"reference-{digest.hexdigest()[:32]}.safetensors", compute)
-
-
-def _states(product: Product) -> int:
-    """How many states one path from one input visits."""
-    merged = product.dynamics.merges and not product.vary
-    return (product.dates if merged else product.steps) * product.dynamics.factors
 
 
 def _cached(file: Path, compute: Callable[[], Batch]) -> Batch:

@@ -6,7 +6,7 @@ from torch import Tensor
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import with_autograd
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import batches
 
 STEPS = 12

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dml_lightning.exercise.rollout import Rollout
 from dml_lightning.labels.estimators.hedged import HedgedPrices
-from dml_lightning.products.exercise.walk import Walk
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import batches
 
 _SEED = 2**62 - 1  # of no policy, label or reference
@@ -37,17 +37,20 @@ def dual_gap(product: Product, inputs: Tensor, work: float) -> tuple[float, floa
     mean of the largest (1 - pₖ) mₖ - Σ pⱼ mⱼ over the dates k, with j < k and m = 0 at maturity.
     Nested paths estimate each m without bias, so their noise can only widen the gap.
     """
-    right = product.exercise
-    assert right is not None
-    policy, generator = right.policy(), torch.Generator().manual_seed(_SEED)
-    steps, factors = right.terms.steps_until(product.times, product.grid), product.dynamics.factors
+    feature = product.exercise
+    assert feature is not None
+    policy, generator = feature.policy(), torch.Generator().manual_seed(_SEED)
+    steps, factors = (
+        feature.terms.steps_until(product.times, product.grid),
+        product.dynamics.factors,
+    )
     each_date = work / batches.work(product, HedgedPrices(), 1) / (len(steps) / 2)
     outer = int(min(max(math.sqrt(4 * each_date), _OUTER[0]), _OUTER[1]))
     inner = int(min(max(each_date / outer, _INNER[0]), _INNER[1]))
     draws = torch.randn(product.steps, outer, 1, factors, generator=generator, dtype=torch.float64)
-    outlooks = policy.outlooks(_walk(product, inputs, draws), hedged=False)
+    outlooks = policy.outlooks(_rollout(product, inputs, draws), hedged=False)
     # A holder gains nothing by taking 0 for what cannot be worth less (Broadie and Cao, 2008).
-    skips = right.terms.side > 0 and product.nonnegative and right.terms.amounts[0] is None
+    skips = feature.terms.side > 0 and product.nonnegative and feature.terms.amounts[0] is None
     taken, largest = torch.zeros(outer).double(), torch.full((outer,), -math.inf).double()
     for period, seen in enumerate(outlooks[1:], start=1):
         chance, known = seen.chance(policy.blur), steps[period]
@@ -57,8 +60,10 @@ def dual_gap(product: Product, inputs: Tensor, work: float) -> tuple[float, floa
                 continue
             nested = draws[:, some].repeat(1, 1, inner, 1)
             nested[known:] = torch.randn(nested[known:].shape, generator=generator)
-            going_on = policy.value(policy.outlooks(_walk(product, inputs, nested), first=period))
-            gain = right.terms.side * (seen.amount[some] - going_on.view(-1, inner).mean(1))
+            going_on = policy.value(
+                policy.outlooks(_rollout(product, inputs, nested), first=period)
+            )
+            gain = feature.terms.side * (seen.amount[some] - going_on.view(-1, inner).mean(1))
             taken[some] += chance[some] * gain
             largest[some] = largest[some].maximum(gain - taken[some])
     gap, stderr = batches.mean_and_stderr(largest.maximum(-taken))
@@ -68,20 +73,20 @@ def dual_gap(product: Product, inputs: Tensor, work: float) -> tuple[float, floa
 @torch.no_grad()
 def boundary(product: Product, today: Tensor) -> Boundary:
     """The policy's choices, with every input but the spot as it is `today` (1, inputs)."""
-    right = product.exercise
-    assert right is not None
-    policy, generator = right.policy(), torch.Generator().manual_seed(_SEED)
+    feature = product.exercise
+    assert feature is not None
+    policy, generator = feature.policy(), torch.Generator().manual_seed(_SEED)
     paths = min(_SHOWN_PATHS, 8 * _CHUNK_DRAWS // (product.steps * product.dynamics.factors))
     shapes = (paths, len(product.inputs)), (product.steps, paths, 1, product.dynamics.factors)
     start, draws = (torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes)
     inputs = torch.cat([product.place(start)[:, :1], today[:, 1:].expand(paths, -1)], 1)
-    walk, dates = _walk(product, inputs, draws), right.terms.starts[1:]
-    spots = torch.stack([walk.spots[date].flatten() for date in dates])
+    rollout, dates = _rollout(product, inputs, draws), feature.terms.starts[1:]
+    spots = torch.stack([rollout.spots[date].flatten() for date in dates])
     ends = spots.quantile(spots.new_tensor([0.01, 0.97]), 1)
     edges = torch.linspace(ends[0].min(), ends[1].max(), _SHOWN_SPOTS + 1, dtype=torch.float64)
     shares = []
     for seen, places in zip(
-        policy.outlooks(walk, False, first=1), torch.bucketize(spots, edges), strict=True
+        policy.outlooks(rollout, False, first=1), torch.bucketize(spots, edges), strict=True
     ):
         live = (seen.continuation != 0).double()
         chosen, count = (
@@ -92,8 +97,8 @@ def boundary(product: Product, today: Tensor) -> Boundary:
     return Boundary(times, edges, torch.stack(shares, 1))
 
 
-def _walk(product: Product, inputs: Tensor, draws: Tensor) -> Walk:
+def _rollout(product: Product, inputs: Tensor, draws: Tensor) -> Rollout:
     assert product.exercise is not None
     inputs = inputs.expand(draws.shape[1], -1)
     chain = product.chain(inputs, draws)
-    return product.exercise.walk(chain, chain.run(), inputs)
+    return product.exercise.rollout(chain, chain.run(), inputs)

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dml_lightning.products import conditioning
-from dml_lightning.products.bridge import Bridge
-from dml_lightning.products.chain import Chain
-from dml_lightning.products.dynamics.base import Gaussian
-from dml_lightning.products.dynamics.brownian import Brownian
-from dml_lightning.products.dynamics.merton import Merton, poisson_chances
-from dml_lightning.products.payoffs.legs import Level, normal_pdf
-from dml_lightning.products.payoffs.options import Option
-from dml_lightning.products.product import Product
-from dml_lightning.products.user_code import customised
+from dml_lightning.contracts.bridge import Bridge
+from dml_lightning.contracts.legs import Level, normal_pdf
+from dml_lightning.contracts.options import Option
+from dml_lightning.labels.conditioning import closed_forms
+from dml_lightning.models.base import Gaussian
+from dml_lightning.models.brownian import Brownian
+from dml_lightning.models.merton import Merton, poisson_chances
+from dml_lightning.product import Product
+from dml_lightning.simulation.paths import Paths
+from dml_lightning.user_code import customised
 
 _MAX_NODES = 6_000
 _MAX_KERNEL_VALUES = 2**28  # over all the steps that differ
@@ -34,8 +34,8 @@ def exact_price(product: Product) -> Callable[[Tensor], Tensor] | None:
         return None
     if not product.additive or (option.averages and product.dates > 1):
         return None
-    if conditioning.is_pair(product):
-        return lambda inputs: conditioning.conditional_value(_still(product, inputs)[0])[:, 0]
+    if closed_forms.is_pair(product):
+        return lambda inputs: closed_forms.conditional_value(_still(product, inputs)[0])[:, 0]
     if dynamics.logarithmic and (product.assets > 1 or product.weights[0] <= 0):
         return None
     if option.knock is None:
@@ -48,7 +48,7 @@ def exact_price(product: Product) -> Callable[[Tensor], Tensor] | None:
     return quadrature if quadrature.affordable() else None
 
 
-def _still(product: Product, inputs: Tensor) -> tuple[Chain, list[Gaussian]]:
+def _still(product: Product, inputs: Tensor) -> tuple[Paths, list[Gaussian]]:
     """The chain with no noise and no jump, and the law of each step's move."""
     draws = inputs.new_zeros(product.steps, 1, 1, product.dynamics.factors)
     draws[..., product.assets : 2 * product.assets] = -math.inf  # Merton's counts
@@ -60,7 +60,7 @@ def _european(product: Product, inputs: Tensor) -> Tensor:
     """Black's or Bachelier's formula, or Merton's series."""
     chain, moves = _still(product, inputs)
     dynamics, weights = chain.dynamics, product.weights.to(inputs)
-    option = conditioning.own_terms(chain)
+    option = closed_forms.own_terms(chain)
     mean = sum((move.mean for move in moves), chain.start)
     if dynamics.logarithmic:
         mean, weights = mean + weights.log(), torch.ones_like(weights)

@@ -15,7 +15,7 @@ from torch import Tensor
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.sampling import stream_seed
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import batches, points
 from dml_lightning.validation.climb import summits
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning.labels.estimators.base import Estimator
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import batches
 from dml_lightning.validation.batches import BATCHES
 

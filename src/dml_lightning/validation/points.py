@@ -6,11 +6,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.legs import normal_cdf
+from dml_lightning.inputs.high_gamma import bends
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.products.bends import bends
-from dml_lightning.products.payoffs.legs import normal_cdf
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import batches
 from dml_lightning.validation.climb import summits
 

@@ -18,7 +18,7 @@ from dml_lightning.labels.estimators.base import (
 )
 from dml_lightning.labels.estimators.score import LikelihoodRatio
 from dml_lightning.labels.labels import Labels
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.progress import progress_bar
 from dml_lightning.validation import batches, integrals
 from dml_lightning.validation.batches import BATCHES, cache_folder

@@ -2,7 +2,7 @@
 
 import torch
 
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import duality, lines, points, steps
 from dml_lightning.validation.findings import Report
 from dml_lightning.validation.lines import Comparison

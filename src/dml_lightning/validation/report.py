@@ -10,7 +10,7 @@ from dml_lightning.labels.estimators.base import with_autograd
 from dml_lightning.labels.label_file import LabelFile
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 from dml_lightning.validation import batches, points, remarks, steps
 from dml_lightning.validation.evaluation import rmse, root_mean_squares
 from dml_lightning.validation.findings import Report
@@ -18,13 +18,13 @@ from dml_lightning.validation.lines import Comparison
 from dml_lightning.validation.reference import Reference, Truth, check_paths
 from dml_lightning.validation.table import table
 from dml_lightning.validation.units import price_unit
+from dml_lightning.work import whole_fit
 
 __all__ = ["Report", "assess", "table"]
 
 _REFERENCE_WORK = 2.0  # times that of the labels and the fit
 _STEP_WORK = 0.5
 _DUAL_WORK = 0.5
-_SAMPLE_WORK = 4e-4  # of fitting one sample, on the scale of `batches.work`
 _LONG_FIT = 60.0  # seconds, past which the clock replaces the count
 _LEAST_PATHS = 256
 _FIRST_PATHS = 512
@@ -114,10 +114,10 @@ def _files(source: LabelFile) -> str:
 def _fit_work(pricer: Pricer, source: Simulation | Product, seconds: float) -> float:
     """The work of the labels and the fit. It is counted, so that a run can be repeated exactly."""
     if isinstance(source, Product):
-        work = _SAMPLE_WORK * pricer.replications * (1024 if len(source.inputs) == 1 else 16_384)
+        work = whole_fit(pricer.replications * (1024 if len(source.inputs) == 1 else 16_384))
     else:
         labels = source.paths * batches.work(source.product, source.estimator, 1)
-        work = source.samples * source.replications * (_SAMPLE_WORK + labels)
+        work = source.samples * source.replications * (whole_fit(1) + labels)
     return max(work, 4.0 ** math.floor(math.log(seconds, 4))) if seconds > _LONG_FIT else work
 
 

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from dml_lightning.products.payoffs.autocall import Autocall
-from dml_lightning.products.payoffs.options import Option
-from dml_lightning.products.product import Product
+from dml_lightning.contracts.autocall import Autocall
+from dml_lightning.contracts.options import Option
+from dml_lightning.product import Product
 
 
 def price_unit(product: Product | None, prices: Tensor) -> tuple[float, str]:

@@ -3,7 +3,14 @@
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.labels.estimators.base import Estimate, Estimator, moving_terms, steps_jump
+from dml_lightning.labels.analysis import payoff_discontinuities
+from dml_lightning.labels.conditioning import closed_forms
+from dml_lightning.labels.estimators.base import (
+    Estimate,
+    Estimator,
+    discontinuous_steps,
+    moving_terms,
+)
 from dml_lightning.labels.estimators.conditional import (
     Conditional,
     ConditionalPrices,
@@ -15,9 +22,7 @@ from dml_lightning.labels.estimators.localised import Localised, localising_pays
 from dml_lightning.labels.estimators.pathwise import NoLabels, Pathwise, PathwiseLikelihoodRatio
 from dml_lightning.labels.estimators.score import LikelihoodRatio, Malliavin, SpotScore
 from dml_lightning.labels.estimators.trial import pathwise_fault
-from dml_lightning.products import conditioning
-from dml_lightning.products.jumps.analysis import payoff_survey
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 _CONTINUOUS = "the payoff is continuous, so pathwise deltas"
 
@@ -48,7 +53,7 @@ class Auto(Estimator):
         spared = self.noisy and exact and _conditioning_pays(product)
         if not spared and _conditioning_pays(product):
             if not by_formula(product):
-                count = len(payoff_survey(product).jumps)
+                count = len(payoff_discontinuities(product).jumps)
                 jumps = "jump was" if count == 1 else f"{count} jumps were"
                 gamma = gammas and _sound(Conditional(gamma=True), product)
                 return Conditional(gamma), f"the payoff's {jumps} found and integrated out"
@@ -106,8 +111,8 @@ def _conditioning_pays(product: Product) -> bool:
     if not _sound(Conditional(), product):
         return False
     if by_formula(product):
-        return conditioning.is_quieter(product)
-    return bool(payoff_survey(product).jumps) and not pathwise_fault(product)
+        return closed_forms.has_lower_variance(product)
+    return bool(payoff_discontinuities(product).jumps) and not pathwise_fault(product)
 
 
 def _only_formula_labels_terms(product: Product) -> bool:
@@ -120,16 +125,16 @@ def _pathwise_pays(product: Product) -> bool:
 
 
 def _localising_pays(product: Product) -> bool:
-    jumps = bool(payoff_survey(product).jumps) and _sound(Localised(), product)
+    jumps = bool(payoff_discontinuities(product).jumps) and _sound(Localised(), product)
     return jumps and not pathwise_fault(product) and localising_pays(product)
 
 
 def _no_quieter_labels(product: Product) -> str:
     """Why neither pathwise nor conditional labels will do."""
-    if reason := steps_jump(product):
+    if reason := discontinuous_steps(product):
         return reason
     if reason := pathwise_fault(product):
         return reason
-    if payoff_survey(product).hidden or not (reason := general_obstacle(product)):
+    if payoff_discontinuities(product).hidden or not (reason := general_obstacle(product)):
         return ramps_obstacle(product) or "the payoff jumps"
     return reason

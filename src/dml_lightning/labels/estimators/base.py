@@ -10,9 +10,9 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.errors import InputError
-from dml_lightning.products.jumps.analysis import payoff_survey, steps_survey
-from dml_lightning.products.jumps.density import density
-from dml_lightning.products.product import Product
+from dml_lightning.labels.analysis import payoff_discontinuities, step_discontinuities
+from dml_lightning.labels.density import density
+from dml_lightning.product import Product
 
 CROSS_GAMMA_ASSETS = 32  #: past it, gamma is the Hessian's diagonal unless all is asked for
 
@@ -168,34 +168,34 @@ def untracked_steps(product: Product) -> str | None:
     return None
 
 
-def steps_jump(product: Product) -> str | None:
+def discontinuous_steps(product: Product) -> str | None:
     """The bias shared by all estimators that differentiate a step along the path."""
-    survey = steps_survey(product)
-    if survey.continuous or density(product).untracked:
+    analysis = step_discontinuities(product)
+    if analysis.continuous or density(product).untracked:
         return untracked_steps(product)
-    if survey.hidden:
-        return f"the SDE's coefficients may hide a jump in {survey.hidden}"
+    if analysis.hidden:
+        return f"the SDE's coefficients may hide a jump in {analysis.hidden}"
     return "the SDE's coefficients jump with the state"
 
 
 def moving_terms(product: Product) -> dict[str, str]:
     """The varied terms of the payoff that a score cannot label, each with the reason."""
-    survey, inputs = payoff_survey(product), product.varied.inputs
+    analysis, inputs = payoff_discontinuities(product), product.varied.inputs
     numbers = list(dict.fromkeys(inputs[name].number for name in product.varied.of("payoff")))
     reason = "a score misses the jumps that a term moves"
-    if survey.hidden:
-        reason += f", and the payoff may hide one in {survey.hidden}"
+    if analysis.hidden:
+        reason += f", and the payoff may hide one in {analysis.hidden}"
     return {
         name: reason
         for name in product.varied.of("payoff")
-        if survey.hidden or survey.moves_with_term(numbers.index(inputs[name].number))
+        if analysis.hidden or analysis.moves_with_term(numbers.index(inputs[name].number))
     }
 
 
 def moving_breaks(product: Product, order: int) -> str | None:
     """The obstacle to a score, which holds the path still, where inputs move a jump or a kink."""
-    survey = payoff_survey(product)
-    if survey.moves_with_inputs:
+    analysis = payoff_discontinuities(product)
+    if analysis.moves_with_inputs:
         return "the inputs move the payoff's jumps, and a score misses that. Use labels=auto."
-    unproved = survey.hidden or (order > 1 and survey.kinked)
+    unproved = analysis.hidden or (order > 1 and analysis.kinked)
     return product.score_obstacle(order) if unproved else None

@@ -6,17 +6,21 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.labels.analysis import (
+    payoff_discontinuities,
+    preintegration,
+    step_discontinuities,
+)
+from dml_lightning.labels.conditioning import closed_forms
 from dml_lightning.labels.estimators.base import (
     Estimate,
     Estimator,
     differentiate,
+    discontinuous_steps,
     missing_density,
-    steps_jump,
 )
-from dml_lightning.products import conditioning
-from dml_lightning.products.chain import Chain
-from dml_lightning.products.jumps.analysis import payoff_survey, preintegration, steps_survey
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
+from dml_lightning.simulation.paths import Paths
 
 _CACHED_STATES = 2**18  # in one call of the payoff, so that its tensors stay in the cache
 _HELD_STATES = 2**24  # in all the calls whose graphs are held at once
@@ -42,7 +46,7 @@ class Conditional(Estimator):
         return missing_density(product)
 
     def bias(self, product: Product) -> str | None:
-        if reason := steps_jump(product):
+        if reason := discontinuous_steps(product):
             return reason
         if self.order > 1 and not _smooth(product):
             return "kinks remain, and a pathwise gamma misses them"
@@ -52,7 +56,7 @@ class Conditional(Estimator):
         if by_formula(product):
             return 1.0
         plan = preintegration(product)
-        return plan.graphs + len(plan.survey.jumps) / 2 + len(plan.cuts.groups)
+        return plan.graphs + len(plan.analysis.jumps) / 2 + len(plan.cuts.groups)
 
     def allows_float32(self, product: Product) -> bool:
         # Roots and survival chances need the precision, and so do labels with no noise.
@@ -70,7 +74,7 @@ class Conditional(Estimator):
             for start in range(0, len(inputs), size):
                 some = inputs[start : start + size]
                 own = draws if draws.shape[1] == 1 else draws[:, start : start + size]
-                value = conditioning.conditional_value(self._chain(product, some, own))
+                value = closed_forms.conditional_value(self._chain(product, some, own))
                 parts.append(self._labels(product, some, value))
             return _combine(parts, torch.cat)
         plan, states = preintegration(product), product.dates * product.assets
@@ -88,7 +92,7 @@ class Conditional(Estimator):
             parts.append(_combine(blocks, lambda each: torch.stack(each).sum(0)))
         return _combine(parts, torch.cat)
 
-    def _chain(self, product: Product, inputs: Tensor, draws: Tensor) -> Chain:
+    def _chain(self, product: Product, inputs: Tensor, draws: Tensor) -> Paths:
         return product.chain(inputs if self.order else inputs.detach(), draws)
 
     def _labels(self, product: Product, inputs: Tensor, values: Tensor) -> Estimate:
@@ -121,19 +125,19 @@ def general_obstacle(product: Product) -> str | None:
 
 def by_formula(product: Product) -> bool:
     """Whether the product is a built-in option whose formula is the better way, or the only one."""
-    if conditioning.obstacle(product):
+    if closed_forms.obstacle(product):
         return False
-    return conditioning.is_quieter(product) or general_obstacle(product) is not None
+    return closed_forms.has_lower_variance(product) or general_obstacle(product) is not None
 
 
 def _smooth(product: Product) -> bool:
     """Whether the conditional value has no kink, so that its second derivative is unbiased."""
     if by_formula(product):
-        return not steps_survey(product).kinked
-    survey = payoff_survey(product)
+        return not step_discontinuities(product).kinked
+    analysis = payoff_discontinuities(product)
     # Two roots that cross make a kink. Those of one spot on one date keep their order.
-    ordered = product.dates * product.assets == 1 and not survey.moves_with_inputs
-    return not survey.kinked and (ordered or len(survey.tests) <= 1)
+    ordered = product.dates * product.assets == 1 and not analysis.moves_with_inputs
+    return not analysis.kinked and (ordered or len(analysis.tests) <= 1)
 
 
 def _combine(parts: list[Estimate], join: Callable[[list[Tensor]], Tensor]) -> Estimate:

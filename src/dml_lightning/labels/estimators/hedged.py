@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.exercise.feature import ExerciseFeature
+from dml_lightning.labels.analysis import exercise_discontinuities, once_per_product
 from dml_lightning.labels.estimators.base import (
     Estimate,
     Estimator,
     differentiate,
-    steps_jump,
+    discontinuous_steps,
 )
 from dml_lightning.labels.estimators.score import Malliavin
 from dml_lightning.labels.estimators.trial import pathwise_fault
-from dml_lightning.products.exercise.right import Right
-from dml_lightning.products.jumps.analysis import once_per_product, terms_survey
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 _WIDTH = 2.0
 
@@ -39,32 +39,32 @@ class Hedged(Malliavin):
         return super().obstacle(product)
 
     def bias(self, product: Product) -> str | None:
-        return steps_jump(product) if localises(product) else super().bias(product)
+        return discontinuous_steps(product) if localises(product) else super().bias(product)
 
     def unlabelled(self, product: Product) -> dict[str, str]:
         kind = Estimator if localises(product) else Malliavin
         return kind.unlabelled(self, product)
 
     def cost(self, product: Product) -> float:
-        twice = localises(product) and _right(product).policy().blur > 0
+        twice = localises(product) and _feature(product).policy().blur > 0
         return super().cost(product) + twice
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
-        right = _right(product)
-        policy, chain = right.policy(), product.chain(inputs, draws)
+        feature = _feature(product)
+        policy, chain = feature.policy(), product.chain(inputs, draws)
         states = chain.run()
         still = [state.detach() for state in states]
         if localises(product):
-            seen = policy.outlooks(right.walk(chain, states, inputs))
+            seen = policy.outlooks(feature.rollout(chain, states, inputs))
             base = policy.value(seen, self.width)
             if policy.blur:  # the inputs enter the policy, and not only through the path
-                seen = policy.outlooks(right.walk(chain, still, inputs, still=True))
+                seen = policy.outlooks(feature.rollout(chain, still, inputs, still=True))
                 rest = policy.value(seen) - policy.value(seen, self.width)
             else:
                 with torch.no_grad():
                     rest = policy.value(seen) - base
         else:
-            seen = policy.outlooks(right.walk(chain, still, inputs, still=True))
+            seen = policy.outlooks(feature.rollout(chain, still, inputs, still=True))
             base = seen[0].continuation.detach()
             rest = policy.value(seen) - base
             if product.first_steps > 1 and not product.dynamics.merges:
@@ -92,20 +92,20 @@ class HedgedPrices(Hedged):
         return 1.0
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
-        right, inputs = _right(product), inputs.detach()
-        policy, chain = right.policy(), product.chain(inputs, draws)
-        walk = right.walk(chain, chain.run(), inputs)
-        return Estimate(policy.value(policy.outlooks(walk)).view(walk.shape).mean(1))
+        feature, inputs = _feature(product), inputs.detach()
+        policy, chain = feature.policy(), product.chain(inputs, draws)
+        rollout = feature.rollout(chain, chain.run(), inputs)
+        return Estimate(policy.value(policy.outlooks(rollout)).view(rollout.shape).mean(1))
 
 
 @once_per_product
 def localises(product: Product) -> bool:
     """Whether the policy's boundary is the only jump."""
-    plain = _right(product).plain
+    plain = _feature(product).plain
     assert isinstance(plain, Product)
-    return terms_survey(product).continuous and not pathwise_fault(plain)
+    return exercise_discontinuities(product).continuous and not pathwise_fault(plain)
 
 
-def _right(product: Product) -> Right:
+def _feature(product: Product) -> ExerciseFeature:
     assert product.exercise is not None
     return product.exercise

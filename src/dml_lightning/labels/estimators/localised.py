@@ -7,19 +7,19 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.labels.estimators.base import Estimate, differentiate, steps_jump
-from dml_lightning.labels.estimators.score import Malliavin
-from dml_lightning.products.chain import Chain
-from dml_lightning.products.jumps.analysis import (
+from dml_lightning.labels.analysis import (
     once_per_product,
-    payoff_survey,
+    payoff_discontinuities,
     probe,
-    traced_chain,
+    traced_paths,
 )
-from dml_lightning.products.jumps.calls import distances
-from dml_lightning.products.jumps.ramps import Ramps
-from dml_lightning.products.jumps.survey import survey_payoff
-from dml_lightning.products.product import Product
+from dml_lightning.labels.estimators.base import Estimate, differentiate, discontinuous_steps
+from dml_lightning.labels.estimators.score import Malliavin
+from dml_lightning.product import Product
+from dml_lightning.simulation.paths import Paths
+from dml_lightning.tracing.calls import distances
+from dml_lightning.tracing.discontinuities import trace_payoff
+from dml_lightning.tracing.ramps import Ramps
 
 _WIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
 _PILOT_SAMPLES = 2_048  # of two paths each
@@ -46,7 +46,7 @@ class Localised(Malliavin):
         return super().obstacle(product)
 
     def bias(self, product: Product) -> str | None:
-        return steps_jump(product)
+        return discontinuous_steps(product)
 
     def cost(self, product: Product) -> float:
         return super().cost(product) + 1
@@ -69,12 +69,12 @@ class Localised(Malliavin):
 @once_per_product
 def ramps_obstacle(product: Product) -> str | None:
     """Why ramps do not make the payoff continuous, if they do not."""
-    if hidden := payoff_survey(product).hidden:
+    if hidden := payoff_discontinuities(product).hidden:
         return f"the payoff may hide its jumps in {hidden}"
-    if payoff_survey(product).continuous:
+    if payoff_discontinuities(product).continuous:
         return None
-    chain = traced_chain(product)
-    ramped = survey_payoff(chain, partial(_ramped, product, _deviations(product), chain))
+    chain = traced_paths(product)
+    ramped = trace_payoff(chain, partial(_ramped, product, _deviations(product), chain))
     return None if ramped.continuous else "the payoff's comparisons cannot be made ramps"
 
 
@@ -83,8 +83,8 @@ def localising_pays(product: Product) -> bool:
     return _pilot(product)[1]
 
 
-def _ramped(product: Product, widths: Mapping[int, Tensor], chain: Chain, path: Tensor) -> Tensor:
-    with Ramps(payoff_survey(product).layouts, widths):
+def _ramped(product: Product, widths: Mapping[int, Tensor], chain: Paths, path: Tensor) -> Tensor:
+    with Ramps(payoff_discontinuities(product).layouts, widths):
         return chain.value(path)
 
 
@@ -96,7 +96,7 @@ def _pilot_run(product: Product) -> tuple[Tensor, Tensor]:
 @once_per_product
 def _deviations(product: Product) -> dict[int, Tensor]:
     """Of each comparison's distances given the inputs: (outer, 1, inner)."""
-    layouts = {call: each for call, each in payoff_survey(product).layouts.items() if each}
+    layouts = {call: each for call, each in payoff_discontinuities(product).layouts.items() if each}
     found = {}
     with torch.no_grad():
         chain = product.chain(*_pilot_run(product))

@@ -7,20 +7,20 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.labels.analysis import payoff_discontinuities
 from dml_lightning.labels.estimators.base import (
     Estimate,
     Estimator,
     differentiate,
+    discontinuous_steps,
     gradient,
     hessian,
     missing_density,
     moving_breaks,
-    steps_jump,
     unit_ratio,
 )
 from dml_lightning.labels.smoother import cross_fit
-from dml_lightning.products.jumps.analysis import payoff_survey
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 
 class NoLabels(Estimator):
@@ -47,8 +47,8 @@ class Pathwise(Estimator):
         return self.order < 2
 
     def bias(self, product: Product) -> str | None:
-        if payoff_survey(product).continuous:
-            return steps_jump(product)
+        if payoff_discontinuities(product).continuous:
+            return discontinuous_steps(product)
         return "the payoff may jump, and a pathwise derivative misses every jump"
 
 
@@ -67,8 +67,8 @@ class Smoothed(Pathwise):
         return super().estimate(ramped, inputs, draws)
 
     def bias(self, product: Product) -> str | None:
-        if payoff_survey(product).continuous:
-            return steps_jump(product)
+        if payoff_discontinuities(product).continuous:
+            return discontinuous_steps(product)
         return "a ramp has another price than the jump"
 
 

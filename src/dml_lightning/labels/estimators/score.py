@@ -7,24 +7,24 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.contracts.options import Option
+from dml_lightning.labels.analysis import step_discontinuities
+from dml_lightning.labels.density import density, noisy_log_density
 from dml_lightning.labels.estimators.base import (
     Estimate,
     Estimator,
     differentiate,
+    discontinuous_steps,
     missing_density,
     moving_breaks,
     moving_terms,
-    steps_jump,
     unit_ratio,
     untracked_steps,
 )
 from dml_lightning.labels.smoother import cross_fit
-from dml_lightning.products.chain import Chain, States
-from dml_lightning.products.jumps.analysis import steps_survey
-from dml_lightning.products.jumps.density import density, noisy_log_density
-from dml_lightning.products.jumps.facts import TERMS
-from dml_lightning.products.payoffs.options import Option
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
+from dml_lightning.simulation.paths import Paths, States
+from dml_lightning.tracing.traced_values import TERMS
 
 _SINGULAR_LATER = (
     "the diffusion is singular on some later steps, so they have no score. Use labels=auto."
@@ -68,17 +68,21 @@ class ScoreEstimator(Estimator):
         return moving_breaks(product, self.order) or missing_density(product)
 
     def bias(self, product: Product) -> str | None:
-        survey = steps_survey(product)
-        moved = any(test.distance.reads & TERMS for test in survey.tests)
-        if self.scored(product) and (moved or survey.hidden):
+        analysis = step_discontinuities(product)
+        moved = any(test.distance.reads & TERMS for test in analysis.tests)
+        if self.scored(product) and (moved or analysis.hidden):
             return "a varied parameter may move a jump in the SDE's coefficients"
         return untracked_steps(product)
 
     def _pathwise_bias(self, product: Product) -> str | None:
         """That of a score which lets the inputs move some states along the path."""
-        if self.order > 1 and steps_survey(product).continuous and steps_survey(product).kinked:
+        if (
+            self.order > 1
+            and step_discontinuities(product).continuous
+            and step_discontinuities(product).kinked
+        ):
             return "the SDE's coefficients have kinks, and a gamma along the path misses them"
-        return steps_jump(product)
+        return discontinuous_steps(product)
 
     def ratio(self, product: Product, inputs: Tensor, draws: Tensor, states: States) -> Tensor:
         """A likelihood ratio of value 1 that carries every input's score of the fixed `states`."""
@@ -222,7 +226,7 @@ class Malliavin(ScoreEstimator):
         return super().bias(product)
 
 
-def _mean_ratio(chain: Chain, steps: int) -> Tensor:
+def _mean_ratio(chain: Paths, steps: int) -> Tensor:
     state, total = chain.start, chain.start.new_zeros(())
     for step in chain.steps[:steps]:
         law = step.law(state)

@@ -3,12 +3,12 @@
 import torch
 
 from dml_lightning.errors import InputError
+from dml_lightning.labels.analysis import once_per_product, payoff_discontinuities, probe
 from dml_lightning.labels.estimators.base import Estimator
 from dml_lightning.labels.estimators.conditional import Conditional, by_formula
 from dml_lightning.labels.estimators.localised import Localised
 from dml_lightning.labels.estimators.pathwise import Pathwise
-from dml_lightning.products.jumps.analysis import once_per_product, payoff_survey, probe
-from dml_lightning.products.product import Product
+from dml_lightning.product import Product
 
 _BUMP = 0.02  # of the spots' deviation up to the first date
 _DRAWS = 2**17
@@ -18,7 +18,11 @@ _PRECISION = 1e-4  # of a price label; its roots are not exact
 @once_per_product
 def pathwise_fault(product: Product) -> str | None:
     """What goes wrong on some paths with the best labels that differentiate the payoff."""
-    kinds = [Pathwise()] if payoff_survey(product).continuous else [Conditional(), Localised(1)]
+    kinds = (
+        [Pathwise()]
+        if payoff_discontinuities(product).continuous
+        else [Conditional(), Localised(1)]
+    )
     sound = [each for each in kinds if not (each.obstacle(product) or each.bias(product))]
     if product.payoff.continuous or by_formula(product) or not sound:
         return None

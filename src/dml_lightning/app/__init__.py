@@ -1,0 +1,1 @@
+"""Jobs, sweeps, tracking, reports and the command line."""

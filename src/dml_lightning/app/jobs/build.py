@@ -1,0 +1,63 @@
+"""From a job's config to the `Job` that it names."""
+
+from typing import Any
+
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from dml_lightning.app.jobs.job import Job
+from dml_lightning.errors import DmlError, InputError
+from dml_lightning.labels.estimators.base import Estimator
+from dml_lightning.labels.label_file import LabelFile
+from dml_lightning.labels.sampling import Sampling
+from dml_lightning.messages import reason
+from dml_lightning.product import Product
+from dml_lightning.training.loss import Loss
+
+
+def build(config: DictConfig) -> Job:
+    """Build the job, or raise the `InputError` that it would have met."""
+    trainer = _make(config, "trainer", dict)
+    for key in ("callbacks", "logger"):  # the groups of that name, or arguments of the Trainer
+        if config.get(key):
+            if trainer.get(key):
+                raise InputError(f"Give {key}, or trainer.{key}, but not both.")
+            trainer[key] = _make(config, key)
+    return Job(
+        _make(config, "product", Product, LabelFile),
+        estimator=_make(config, "labels", Estimator),
+        sampling=_make(config, "sampling", Sampling),
+        model=_make(config, "model"),
+        optimizer=_make(config, "optimizer"),
+        loss=Loss(config["lambda"], config.lambda_gamma, config.weighting),
+        pilot=_make(config, "pilot", dict),
+        reference_paths=config.reference.paths,
+        **{key: config[key] for key in ("samples", "paths", "seed", "replications")},
+        **{key: config.get(key) for key in ("target_error", "max_seconds")},
+        **trainer,
+    )
+
+
+def _make(config: DictConfig, key: str, *kinds: type) -> Any:
+    """Instantiate one group. A product's own `samples` and `paths` are only defaults."""
+    if not isinstance(config[key], DictConfig):
+        raise InputError(f"{key} must be a group of settings, not {config[key]!r}. See --help.")
+    values: Any = OmegaConf.to_container(config[key])
+    if key == "product":
+        values = {name: value for name, value in values.items() if name not in ("samples", "paths")}
+    try:
+        made = instantiate(values, _convert_="all")
+    except InstantiationException as error:
+        place = str(error).partition("full_key: ")[2].strip()
+        place, cause = ".".join(filter(None, [key, place])), error.__cause__ or error
+        if isinstance(cause, DmlError):
+            raise InputError(f"In {place}: {cause}") from None
+        while cause.__cause__ is not None:
+            cause = cause.__cause__
+        missing = isinstance(cause, ModuleNotFoundError) and cause.name is not None
+        hint = " Put your module in the launch folder or in --config-dir." if missing else ""
+        raise InputError(f"Cannot build {place}: {reason(cause).rstrip('.')}.{hint}") from None
+    if kinds and not isinstance(made, kinds):
+        raise InputError(f"{key} needs `_target_: dml_lightning.{kinds[0].__name__}` or the like.")
+    return made

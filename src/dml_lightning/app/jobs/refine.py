@@ -1,0 +1,336 @@
+"""Rounds of labels and fit, each larger than the last, until a goal is reached."""
+
+import copy
+import math
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import astuple, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dml_lightning.app.jobs.goal import Goal, Outcome, Round
+from dml_lightning.errors import LabelWarning
+from dml_lightning.files import atomic_path
+from dml_lightning.labels.estimators.base import with_autograd
+from dml_lightning.labels.labels import Labels
+from dml_lightning.labels.sampling import Sobol, stream_seed
+from dml_lightning.labels.simulation import Simulation
+from dml_lightning.pricer import storage
+from dml_lightning.pricer.pricer import Pricer
+from dml_lightning.progress import progress_bar
+from dml_lightning.training.data import SimulatedData
+from dml_lightning.training.fit import fit
+from dml_lightning.training.module import DifferentialModule
+from dml_lightning.training.preflight import usable_labels
+from dml_lightning.training.preparation.targets import Units
+from dml_lightning.training.rounds.placement import ErrorMap, Placed
+from dml_lightning.training.rounds.sizes import Costs
+from dml_lightning.training.rounds.warm_start import WarmModule
+from dml_lightning.training.saving import checkpoints
+from dml_lightning.validation import points
+from dml_lightning.validation.fresh import Check, check_on_fresh_labels
+from dml_lightning.validation.steps import POINTS, step_bias
+
+_FIRST_SECONDS = 1.5
+_GROWTH = 3.0
+_LONGEST = 3600.0  # counted seconds in all, where the user gives no time
+_GAINED = 0.8  # two rounds must bring the error down to this share, where the user gives no time
+_CHECK_SHARE = {True: 0.1, False: 0.03}  # of a round, with a target and without
+_CONFIRMING = 0.5  # of a round, for a second search before a target counts as met
+_LABEL_SHARE = {True: 0.6, False: 0.25}  # of the rest, with noisy labels and with quiet ones
+
+
+class Refinement:
+    """Trains `module`'s settings on `simulation`, until `goal`.
+
+    Args:
+        sizes: The first round's samples and paths. None chooses.
+        began: When the time for the goal started, on the clock of `time.perf_counter`.
+    """
+
+    def __init__(
+        self,
+        goal: Goal,
+        simulation: Simulation,
+        module: DifferentialModule,
+        sizes: tuple[int | None, int | None],
+        trainer: Mapping[str, Any],
+        began: float,
+    ) -> None:
+        self.goal, self.simulation, self.settings, self.sizes = goal, simulation, module, sizes
+        self.trainer, self.began, self.module = trainer, began, module
+        self.data = SimulatedData(simulation)
+        self.costs = Costs(simulation, self.data.exact)
+        self.rounds: list[Round] = []
+        self.label_seconds, self.bias = 0.0, 0.0
+        self._pool: _Pool | None = None
+        self._best: Pricer | None = None
+        self._latest: Pricer | None = None  # the next fit starts from it, though it may be worse
+        self._check: Check | None = None  # the best pricer's
+        self._units: Units | None = None
+
+    def run(
+        self,
+        progress: bool = False,
+        checkpoint: Path | None = None,
+        keep: Callable[[Pricer, Round], object] | None = None,
+    ) -> tuple[Pricer, Outcome]:
+        """The best pricer. `keep` gets it after each round; without one, Ctrl-C returns it."""
+        self.bias, seconds = self._step_bias(), min(_FIRST_SECONDS, self._left / 4)
+        with progress_bar("Rounds", 100, progress) as bar:
+            try:
+                while not (self.rounds and (ended := self._ended(seconds))):
+                    if self._left < 2.5 * seconds:  # what is left would not make a larger round
+                        seconds = max(self._left, seconds * (not self.rounds))
+                    self._round(seconds, progress)
+                    if checkpoint is not None:
+                        (self._resume if len(self.rounds) == 1 else self._save)(checkpoint)
+                    assert self._best is not None
+                    if keep is not None:
+                        keep(self._best, self.rounds[-1])
+                    bar.set_postfix_str(f"worst error so far {self.rounds[-1].error:.2g}", False)
+                    bar.update(int(100 * self._share_done) - bar.n)
+                    seconds = _FIRST_SECONDS * _GROWTH ** len(self.rounds)
+            except KeyboardInterrupt:
+                if keep is not None or not self.rounds:
+                    raise
+                ended = "at Ctrl-C"
+        assert self._best is not None
+        self.module.start(self._best, self._best.weights)
+        work = min(self.goal.seconds or math.inf, _FIRST_SECONDS * _GROWTH ** len(self.rounds) / 2)
+        failed = self.data.audit is not None and self.data.audit.verdict == "failed"
+        biased = failed or bool(self.simulation.bias_warning)
+        worst_at = self._check.at if self._check else None
+        return self._best, Outcome(self.goal, self.rounds, self.bias, ended, work, biased, worst_at)
+
+    @property
+    def _left(self) -> float:
+        return (self.goal.seconds or math.inf) - (time.perf_counter() - self.began)
+
+    @property
+    def _share_done(self) -> float:
+        """Of the time, or of the way to the target on a scale of logarithms."""
+        first, last = (max(self.rounds[index].error, 1e-300) for index in (0, -1))
+        wanted = self.goal.fit_error(self.bias)
+        gained = math.log(first / last) / math.log(first / wanted) if 0 < wanted < first else 0
+        return min(1, max(gained, self.rounds[-1].seconds / (self.goal.seconds or math.inf)))
+
+    def _ended(self, seconds: float) -> str | None:
+        last = self.rounds[-1]
+        if last.error + last.stderr <= self.goal.fit_error(self.bias):
+            return "when the fit was close enough"
+        if self.goal.seconds is not None:
+            return "at max_seconds" if self._left < max(0.1 * self.goal.seconds, 0.5) else None
+        if len(self.rounds) > 3 and last.error > _GAINED * self.rounds[-3].error:
+            return "when two rounds had gained little"
+        return "before a round that would pass an hour" if 1.5 * seconds > _LONGEST else None
+
+    def _step_bias(self) -> float:
+        product = self.simulation.product
+        if product.exact_steps or self.goal.error is None:
+            return 0.0
+        inputs = points.spread_out(product, product.test_inputs(256), POINTS)
+        with torch.inference_mode(False), torch.no_grad():
+            found = step_bias(product, inputs, self.goal.error / 3, min(2.0, self._left / 20))
+        return found.bias.abs()[found.least > 0].max().item() if found.least.any() else 0.0
+
+    def _round(self, seconds: float, progress: bool) -> None:
+        deadline, targeted = time.perf_counter() + seconds, self.goal.error is not None
+        checking = _CHECK_SHARE[targeted] * seconds
+        noisy = self.rounds[-1].noisy if self.rounds else not self.costs.exact
+        labelling = _LABEL_SHARE[noisy] * (seconds - checking)
+        simulation = self._simulation(labelling, seconds - checking - labelling)
+        labels = self._labels(simulation, progress)
+        pool = _Pool(labels, labels.price.new_full(labels.price.shape[1:], simulation.paths))
+        pool = self._pool.joined(pool, self.costs.most_samples) if self._pool else pool
+        fitting = seconds - checking - self.costs.labels(simulation.samples, simulation.paths)
+        if self.goal.seconds is not None:
+            fitting = deadline - checking - time.perf_counter()
+        module = self._fit(pool, max(fitting, seconds / 10), progress)
+        with warnings.catch_warnings(action="ignore", category=LabelWarning):  # of a rough start
+            pricer = self._latest = module.pricer()
+        rivals = [pricer, *filter(None, [self._best])]
+        checks = self._checks(rivals, labels, simulation.seed, checking)
+        # The newer fit saw more labels, so it gives way only to one that is clearly better.
+        new, old = checks[0], checks[-1]
+        worse = new.worst - 2 * new.stderr > old.worst if targeted else new.rmse > 1.1 * old.rmse
+        best, check = (rivals[-1], old) if worse else (pricer, new)
+        longer = min(_CONFIRMING * seconds, self._left)
+        if check.worst + check.stderr <= self.goal.fit_error(self.bias) and longer > checking:
+            rivals.sort(key=lambda each: each is not best)
+            again = self._checks(rivals, labels, stream_seed(simulation.seed, 199), longer)[0]
+            check = max(check, again, key=lambda each: each.worst + each.stderr)
+        noisy = not (self.costs.exact or module.cut_short)
+        noisy = noisy and _noise_share(simulation, pricer, labels) > 0.5
+        self._check = check
+        sizes = len(pool.paths), simulation.paths, best.network.size
+        now = Round(time.perf_counter() - self.began, *sizes, check.worst, check.stderr, noisy)
+        self._pool, self._best, self.module, self.rounds = pool, best, module, [*self.rounds, now]
+
+    def _simulation(self, labelling: float, fitting: float) -> Simulation:
+        simulation = copy.copy(self.simulation)
+        inputs = len(simulation.product.inputs)
+        axes = self._best.network.inputs if self._best else inputs
+        simulation.samples, simulation.paths = self.costs.sizes(labelling, fitting, axes)
+        if self._best is None or self._pool is None:
+            samples = self.sizes[0] or (1024 if inputs == 1 else 4096)
+            paths = 1 if self.costs.exact else simulation.paths * simulation.samples // samples
+            simulation.samples, simulation.paths = samples, self.sizes[1] or max(paths, 1)
+            return simulation
+        simulation.seed = stream_seed(simulation.seed, 200 + len(self.rounds))
+        simulation.sampling = self._placed(self._best, self._pool.labels, bool(self.goal.error))
+        if self.goal.error and inputs > 1 and self._check:
+            simulation.sampling = replace(simulation.sampling, peaks=self._check.peaks)
+        return simulation
+
+    def _placed(self, pricer: Pricer, labels: Labels, wide: bool) -> Placed:
+        errors = ErrorMap.measure(pricer, labels)
+        return Placed(self.simulation.sampling, pricer.training_range, errors, wide)
+
+    def _checks(
+        self, pricers: list[Pricer], labels: Labels, seed: int, seconds: float
+    ) -> list[Check]:
+        product, covered = self.simulation.product, pricers[0].training_range
+        alone = len(product.inputs) == 1
+        placed = self._placed(pricers[0], labels, True)
+        drawn = product.place(placed.normals(product, 2048 if alone else 16_384, seed + 1))
+        pool = torch.cat([drawn, *[covered.low[None], covered.high[None]] * alone])
+        work, start = seconds / self.costs.check_pace, time.perf_counter()
+        found = check_on_fresh_labels(product, pricers, pool, work, seed, self.costs.exact)
+        # A shorter one has mostly fixed costs.
+        if self.goal.seconds is not None and (spent := time.perf_counter() - start) > 1:
+            self.costs.check_pace = min(spent / work, 3 * self.costs.check_pace)
+        return found
+
+    def _labels(self, simulation: Simulation, progress: bool) -> Labels:
+        start, data = time.perf_counter(), self.data
+        if self.rounds:
+            with warnings.catch_warnings(action="ignore", category=LabelWarning):  # said already
+                labels = simulation.run(progress=progress)
+        else:  # only these inputs have the law that the audit needs
+            data.simulation, data.progress = simulation, progress
+            data.setup("fit")
+            labels = data.labels
+        spent = time.perf_counter() - start - data.seconds["audit"] * (not self.rounds)
+        self.label_seconds += spent
+        if self.goal.seconds is not None:
+            self.costs.label_pace *= spent / self.costs.labels(simulation.samples, simulation.paths)
+        return labels
+
+    def _fit(self, pool: "_Pool", seconds: float, progress: bool) -> WarmModule:
+        given, start, previous = self.settings, time.perf_counter(), self._latest
+        if self._units is None or (self._units.drops_axes and hasattr(given.model, "width")):
+            labels = usable_labels(pool.labels, given.model, given.loss, self.data.origin)[0]
+            self._units = given.units_of(labels)
+        axes, samples = self._units.scaling.projection.shape[2], len(pool.paths)
+        model = self.costs.grown(given.model, previous and previous.network, seconds, axes)
+        network, timed = model.network(axes, samples), self.goal.seconds is not None
+        # Under a limit the deadline ends the fit, so the count need only be generous.
+        optimizer = self.costs.optimizer(
+            given.optimizer, network, samples, seconds * (1 + 3 * timed)
+        )
+        module = WarmModule(
+            *(model, optimizer, given.loss, given.seed),
+            units=self._units,
+            previous=previous,
+            deadline=start + seconds if timed else math.inf,
+            targeted=self.goal.error is not None,
+        )
+        with warnings.catch_warnings(action="ignore", category=LabelWarning):
+            fit(module, _RoundData(self.data, pool), progress, **self.trainer)
+        module.data = self.data
+        if timed and previous is not None:
+            epochs = module.global_step / math.ceil(samples / module.method.batch(samples))
+            self.costs.timed(module.method, network, samples, epochs, time.perf_counter() - start)
+        return module
+
+    def _save(self, path: Path) -> None:
+        assert self._best and self._latest and self._pool
+        if self.rounds[-1].seconds < checkpoints.interval():
+            return
+        state = {
+            "settings": self.settings.settings() | vars(self.goal),
+            "fingerprint": torch.tensor(self.data.fingerprint()[2:], dtype=torch.float64),
+            "rounds": [astuple(each) for each in self.rounds],
+            "labels": dict(vars(self._pool.labels)),
+            "paths": self._pool.paths,
+            "pricers": [storage.pack(each.parts()) for each in (self._best, self._latest)],
+            "label_seconds": self.label_seconds,
+        }
+        try:
+            with atomic_path(path) as scratch:
+                torch.save({checkpoints.KEY: state}, scratch)
+        except OSError as error:
+            message = f"The run goes on with no checkpoint, as {path} cannot be written"
+            warnings.warn(f"{message}: {error.strerror}.", LabelWarning, stacklevel=1)
+
+    def _resume(self, path: Path) -> None:
+        """Go on from the rounds in `path`. The first was made again, for its audit and units."""
+        if (state := checkpoints.read_or_drop(path)) is None:
+            return
+        state, own = state[checkpoints.KEY], torch.tensor(self.data.fingerprint()[2:]).double()
+        same = state["settings"] == self.settings.settings() | vars(self.goal)
+        if not (same and checkpoints.close(state["fingerprint"], own)):
+            checkpoints.drop(path, "was made with other settings or labels")
+            return
+        module = getattr(self.settings.model, "module", None)
+        self._best, self._latest = (
+            Pricer(**storage.unpack(header, tensors, module, "The checkpoint"))
+            for header, tensors in state["pricers"]
+        )
+        self._pool = _Pool(Labels(**state["labels"]), state["paths"])
+        self.rounds = [Round(*each) for each in state["rounds"]]
+        self.began = time.perf_counter() - self.rounds[-1].seconds
+        self.label_seconds = state["label_seconds"]
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """The labels of all rounds, the newest last, and each one's paths: (samples,)."""
+
+    labels: Labels
+    paths: Tensor
+
+    def joined(self, newer: "_Pool", most: int) -> "_Pool":
+        labels = Labels.concatenate([self.labels, newer.labels], 1)
+        kept = labels.map(lambda tensor: tensor[:, -most:])
+        return _Pool(kept, torch.cat([self.paths, newer.paths])[-most:])
+
+
+class _RoundData(SimulatedData):
+    """The pool, shuffled. A label counts by its paths, and more so if they are stratified."""
+
+    def __init__(self, first: SimulatedData, pool: _Pool) -> None:
+        super().__init__(first.simulation)
+        order = torch.randperm(len(pool.paths), generator=torch.Generator().manual_seed(0))
+        self.made, self._first = pool.labels.map(lambda tensor: tensor[:, order]), first
+        if not first.exact and pool.paths.min() < pool.paths.max():
+            counts = pool.paths ** (1.5 if isinstance(first.simulation.sampling, Sobol) else 1)
+            self.weights = (counts / counts.mean())[order].expand_as(self.made.price)
+
+    def check_labels(self) -> Any:
+        return None
+
+    def validation_labels(self) -> Labels:
+        return self._first.validation_labels()
+
+
+def _noise_share(simulation: Simulation, pricer: Pricer, labels: Labels) -> float:
+    """The share of the price's mean squared residual that other paths would change."""
+    rows, product = labels.map(lambda tensor: tensor[0, :256]), simulation.product
+    count = min(len(rows.price), max(32, 2**18 // simulation.paths))
+    draws = Sobol().draws(product, count, simulation.seed + 2**32, torch.device("cpu"))
+    fresh = []
+    with with_autograd():
+        for row in range(0, count, size := max(1, 4096 // simulation.paths)):
+            chosen = range(row, min(row + size, count))
+            inputs = rows.inputs[chosen].requires_grad_()
+            normals = draws.paths(chosen, min(simulation.paths, 2**14))
+            fresh.append(simulation.estimator.estimate(product, inputs, normals).price)
+    noise = (torch.cat(fresh) - rows.price[:count]).square().mean() / 2
+    misses = pricer.evaluate(rows.inputs[:count], 0)[0].mean(0) - torch.cat(fresh)
+    return (noise / misses.square().mean()).item()

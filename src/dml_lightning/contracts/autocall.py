@@ -1,0 +1,254 @@
+"""A worst-of autocallable note."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from dml_lightning import checks
+from dml_lightning.contracts.payoff import DateSetting, Payoff, SpotLevel
+from dml_lightning.errors import InputError
+from dml_lightning.market.dates import Dates
+from dml_lightning.market.parameters import Shared, entries
+from dml_lightning.models.base import as_tensor
+
+PerDate = float | Sequence[float]
+_BOUNDS = {
+    **{name: {"above": 0} for name in ("fixings", "trigger")},
+    **{name: {"least": 0} for name in ("knock_in", "put_strike", "coupon_barrier")},
+}
+
+
+class Autocall(Payoff):
+    """A note of notional 1 on the worst performance, spot / fixing, among the assets.
+
+    On the first date where that is above `trigger`, the note redeems at 1 plus `coupon` for each
+    date so far. If it never is, the note pays 1 at maturity, less the put `(put_strike - worst)⁺`
+    where the worst has ended below `knock_in`. The fixings do not move with the spots.
+
+    Args:
+        trigger: One level, or one for each date.
+        non_call: How many of the first dates cannot redeem.
+        coupon_barrier: Makes it a phoenix, which redeems at 1 and pays `coupon` on each date where
+            the worst is above this level. One level, or one for each date.
+        memory: A phoenix's coupon also pays those missed since the last one.
+        missed_coupons: How many coupons are owed today.
+        knock_in_daily: The put is live if the worst closes below `knock_in` on any trading day.
+        knocked_in: It has done so already.
+    """
+
+    _count: int = 1  #: of all its dates
+    _past: int = 0  #: dates on or before today
+    _observed: list[int] | None = None  #: the note's own dates among the path's, if there are more
+
+    def __init__(
+        self,
+        fixings: float | Sequence[float] = 1.0,
+        trigger: PerDate = 1.0,
+        coupon: float = 0.02,
+        knock_in: float = 0.7,
+        put_strike: float = 1.0,
+        dates: DateSetting = None,
+        non_call: int = 0,
+        coupon_barrier: PerDate | None = None,
+        memory: bool = False,
+        missed_coupons: int = 0,
+        knock_in_daily: bool = False,
+        knocked_in: bool = False,
+    ) -> None:
+        listed = fixings if checks.is_list(fixings) else [fixings]
+        self.fixings = checks.numbers("fixings", listed, above=0)
+        self.trigger: Any = _levels("trigger", trigger, above=0)
+        self.coupon = checks.number("coupon", coupon)
+        self.knock_in = checks.number("knock_in", knock_in, least=0)
+        self.put_strike = checks.number("put_strike", put_strike, least=0)
+        self.dates = dates
+        self.non_call = checks.count("non_call", non_call, least=0)
+        self.coupon_barrier: Any = None
+        if coupon_barrier is not None:
+            self.coupon_barrier = _levels("coupon_barrier", coupon_barrier, least=0)
+        self.memory = checks.flag("memory", memory)
+        self.missed_coupons = checks.count("missed_coupons", missed_coupons, least=0)
+        self.knock_in_daily = checks.flag("knock_in_daily", knock_in_daily)
+        self.knocked_in = checks.flag("knocked_in", knocked_in)
+        if memory and coupon_barrier is None:
+            raise InputError("memory needs a coupon_barrier, below which a coupon is missed.")
+        if missed_coupons and coupon_barrier is not None and not memory:
+            raise InputError("missed_coupons are paid only with memory=true. Set that, or 0.")
+        if knocked_in and not knock_in_daily:
+            raise InputError("knocked_in needs knock_in_daily=true: else only maturity knocks in.")
+        self.never_negative = self.coupon >= 0 and self.put_strike <= 1
+
+    def asset_fixings(self, spots: Tensor) -> Tensor:
+        """The fixings, checked against `spots` (..., assets)."""
+        if isinstance(self.fixings, list) and len(self.fixings) > 1:
+            checks.numbers("fixings", self.fixings, spots.shape[-1])
+        return as_tensor(self.fixings, spots)
+
+    def named_numbers(self) -> dict[str, Any]:
+        own = super().named_numbers()
+        for name in own.keys() & {"trigger", "coupon_barrier"}:
+            own[name] = Shared(self._by_date(name, self._count))
+            own[name][: self._past] = [None] * self._past
+        own["trigger"][: self.non_call] = [None] * self.non_call
+        unused = ["non_call", "missed_coupons", *["knock_in"] * self.knocked_in]
+        return {name: value for name, value in own.items() if name not in unused}
+
+    def with_values(self, **values: Any) -> Self:
+        for name in values.keys() & {"trigger", "coupon_barrier"}:
+            if isinstance(values[name], list):  # the dates on which it is not tested keep theirs
+                pairs = zip(values[name], self._by_date(name, self._count), strict=True)
+                values[name] = [own if given is None else given for given, own in pairs]
+        return super().with_values(**values)
+
+    def check_values(self, **values: Any) -> None:
+        for name, value in values.items():
+            each = value if isinstance(value, list) else [value]
+            if bound := _BOUNDS.get(name):
+                checks.numbers(name, list(entries(Shared(each)).values()), None, **bound)
+
+    def __call__(self, path: Tensor) -> Tensor:
+        fixings = self.asset_fixings(path)
+        unit = fixings.mean()  # `step` takes distances in the spot's units
+        daily = (path / fixings).amin(-1)
+        observed = daily if self._observed is None else daily[:, self._observed]
+        dates = self._past + observed.shape[1]
+        triggers, barriers = (self._by_date(name, dates) for name in ("trigger", "coupon_barrier"))
+        alive, cash = path.new_ones(len(path)), []
+        owed: Tensor | int = self.missed_coupons + (
+            self._past if self.coupon_barrier is None else 0
+        )
+        for date, worst in enumerate(observed.unbind(1), start=self._past):
+            called = torch.zeros_like(alive)
+            if date >= self.non_call:
+                called = alive * self.step(unit * (worst - triggers[date]))
+            owed = owed + 1
+            if self.coupon_barrier is None:
+                cash.append(called * (1 + self.coupon * owed))
+            else:
+                earned = self.step(unit * (worst - barriers[date]))
+                cash.append(called + alive * earned * self.coupon * owed)
+                owed = owed * (1 - earned) if self.memory else 0
+            alive = alive - called
+        loss = (self.put_strike - worst).relu()
+        if not self.knocked_in:
+            lowest = daily.amin(1) if self.knock_in_daily else worst
+            loss = loss * self.step(unit * (self.knock_in - lowest))
+        cash[-1] = cash[-1] + alive * (1 - loss)
+        if self._observed is None:
+            return torch.stack(cash).T
+        places = torch.tensor(self._observed, device=path.device)
+        return path.new_zeros(path.shape[1::-1]).index_copy(0, places, torch.stack(cash)).T
+
+    def on_dates(self, dates: Dates) -> tuple[Self, Dates]:
+        if not dates.stated:
+            raise InputError(
+                "The autocall has no dates on which to redeem early. Give its payoff dates: a "
+                "count, as in dates=8, or a list, as in dates=[0.5,1,1.5]."
+            )
+        count = dates.past + len(dates.times)
+        for name in ("trigger", "coupon_barrier"):
+            self._by_date(name, count)
+        if self.non_call > count:
+            raise InputError(
+                f"non_call counts dates, so it is at most {count}, not {self.non_call}."
+            )
+        if dates.past and self.missed_coupons and self.coupon_barrier is None:
+            raise InputError(
+                "The past dates already count towards the coupon. "
+                "Leave them out, or set missed_coupons=0."
+            )
+        bound, watched = copy.copy(self), dates
+        bound._count, bound._past, bound._observed = count, dates.past, None
+        if self.knock_in_daily and not self.knocked_in:
+            watched = replace(dates, times=tuple(dates.trading_days()))
+            bound._observed = [watched.times.index(time) for time in dates.times]
+        return bound, watched
+
+    def describe_terms(self) -> str:
+        coupon = f"coupons of {self.coupon:g} paid on redemption"
+        if self.coupon_barrier is not None:
+            coupon = f"coupon {self.coupon:g} above {_span(self.coupon_barrier)}"
+        knock_in = f"knock-in {self.knock_in:g} {'daily' if self.knock_in_daily else 'at maturity'}"
+        parts = [
+            f"worst-of autocall, redeemed above {_span(self.trigger)}"
+            + (f" from date {self.non_call + 1}" if self.non_call else ""),
+            coupon + (" with memory" if self.memory else ""),
+            *([f"{self.missed_coupons} missed"] if self.missed_coupons else []),
+            "knocked in" if self.knocked_in else knock_in,
+        ]
+        return ", ".join(parts)
+
+    def spot_levels(self, spots: Tensor, dates: Dates) -> list[SpotLevel]:
+        fixings, count = self.asset_fixings(spots).expand_as(spots), dates.past + len(dates.times)
+        triggers, barriers = (self._by_date(name, count) for name in ("trigger", "coupon_barrier"))
+        first = {self.knock_in: dates.trading_days()[0] if self.knock_in_daily else dates.times[-1]}
+        for date, time in enumerate(dates.times, start=dates.past):
+            for level in (triggers[date] if date >= self.non_call else None, barriers[date]):
+                if level is not None:
+                    first[level] = min(time, first.get(level, time))
+        return [(level * fixings, time) for level, time in first.items() if level > 0]
+
+    def spot_notes(self, spots: Tensor, dates: Dates) -> list[str]:
+        worst, notes = (spots / self.asset_fixings(spots)).min().item(), []
+        if dates.past:
+            owed = (
+                f", and to owe {self.missed_coupons} coupons (missed_coupons)"
+                if self.memory
+                else ""
+            )
+            notes.append(
+                f"{dates.past_ones} on or before today. The note is taken not to have redeemed "
+                f"so far{owed}."
+            )
+        if self.knock_in_daily and not self.knocked_in and worst < self.knock_in:
+            notes.append(
+                f"The worst performance, {worst:.3g}, is below knock_in, but today is not watched. "
+                "If the note has knocked in, set knocked_in=true."
+            )
+        return notes
+
+    def unit_slips(self, spots: Tensor, covariance: Tensor, logarithmic: bool) -> list[str]:
+        slips = []
+        for name in ("trigger", "knock_in", "coupon_barrier", "put_strike", "coupon"):
+            value = getattr(self, name) or 0
+            largest = max(value) if isinstance(value, list) else value
+            if largest > (0.5 if name == "coupon" else 3):
+                whole = "notional" if name == "coupon" else "fixings"
+                slips.append(
+                    f"{name} is a share of the {whole}, so {largest:g} is {largest:,.0%}. "
+                    f"For {largest:g}%, write {largest / 100:g}."
+                )
+        levels = spots / self.asset_fixings(spots)
+        if not 0.1 < levels.min() <= levels.max() < 10:
+            slips.append(
+                f"The spots are {levels.min():.3g} to {levels.max():.3g} times their fixings. "
+                "Give fixings in the spot's units: they do not follow the spot."
+            )
+        return slips
+
+    def _by_date(self, name: str, dates: int) -> list[Any]:
+        levels = getattr(self, name)
+        if isinstance(levels, Tensor) and levels.ndim:
+            return list(levels)
+        if not isinstance(levels, list):
+            return [levels] * dates
+        if len(levels) != dates:
+            raise InputError(
+                f"{name} must hold one level for each of the {dates} dates, not {len(levels)}. "
+                "Past dates and those of the non-call period count too."
+            )
+        return levels
+
+
+def _levels(name: str, given: object, **bounds: float) -> float | list[float]:
+    if checks.is_list(given):
+        return checks.numbers(name, given, None, **bounds)
+    return checks.number(name, given, **bounds)
+
+
+def _span(levels: float | list[float]) -> str:
+    return f"{levels[0]:g} to {levels[-1]:g}" if isinstance(levels, list) else f"{levels:g}"

@@ -1,0 +1,1 @@
+"""Conditional Monte Carlo: discontinuities integrated out of a payoff."""

@@ -1,0 +1,1 @@
+"""What the market quotes: dates, curves and cash dividends."""

@@ -1,0 +1,1 @@
+"""The dynamics: how the spots move from step to step."""

@@ -1,1 +1,0 @@
-"""Dynamics, payoffs, and the products that pair them."""

@@ -1,1 +1,0 @@
-"""Dynamics turn spots and normal draws into paths, by Gaussian steps."""

@@ -1,1 +1,0 @@
-"""A payoff is a function of a path."""

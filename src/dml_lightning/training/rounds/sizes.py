@@ -1,0 +1,110 @@
+"""The sizes of a round of labels and fit, from the seconds that it may take.
+
+Costs are counted, on a scale of about a second of one core, so that a run with no time limit can be
+repeated exactly. Under a limit, the clock corrects the count.
+"""
+
+import copy
+import math
+from dataclasses import dataclass
+
+from dml_lightning import work
+from dml_lightning.labels.simulation import MAX_PATHS, PART_VALUES, Simulation
+from dml_lightning.pricer.network import Network
+from dml_lightning.training.model import Model, ModuleModel
+from dml_lightning.training.optimizers.settings import GaussNewton, Optimizer, Soap, method_for
+from dml_lightning.validation import batches
+
+_EPOCHS = {True: 60, False: 120}  # that samples are sized for, if exact and if not
+_MOST_EPOCHS = 2000
+_LEAST_PATHS = 4
+_MOST_ON_ONE_AXIS = 3072  # new samples; more paths do as well there, and leave the steps quick
+_WIDEST = 128
+_WIDEST_ON_ONE_AXIS = 26  # the most that Gauss-Newton's whole matrix takes, at depth 2
+
+
+@dataclass
+class Costs:
+    """What labels and fits cost. Each pace is the clock's seconds for one counted second."""
+
+    simulation: Simulation
+    exact: bool  #: one path gives a label with no noise
+    label_pace: float = 1.0
+    fit_pace: float = 1.0
+    check_pace: float = 1.0
+
+    @property
+    def most_samples(self) -> int:
+        """How many samples are kept from round to round."""
+        return max(1024, min(2**20, PART_VALUES // self.simulation.values))
+
+    def labels(self, samples: int, paths: int) -> float:
+        """The seconds for that many labels in each replication."""
+        product, estimator = self.simulation.product, self.simulation.estimator
+        each = paths * batches.work(product, estimator, 1) + work.placing(len(product.inputs))
+        return self.label_pace * self.simulation.replications * samples * each
+
+    def epoch(self, method: Optimizer, network: Network, samples: int) -> float:
+        """The seconds for one epoch."""
+        sizes = network.size, network.width * network.depth, samples
+        copies = self.simulation.replications
+        if isinstance(method, GaussNewton):
+            terms = network.inputs + 2
+            rows = min(samples, method.sampled(terms)) * terms
+            return self.fit_pace * work.gauss_newton_step(*sizes, rows, copies)
+        return self.fit_pace * work.gradient_epoch(*sizes, samples / method.batch(samples), copies)
+
+    def timed(
+        self, method: Optimizer, network: object, samples: int, epochs: float, seconds: float
+    ) -> None:
+        """Correct the fit's pace, from the `seconds` that so many `epochs` took."""
+        if isinstance(network, Network) and epochs:
+            ratio = seconds / epochs / self.epoch(method, network, samples)
+            self.fit_pace *= min(max(ratio, 1 / 2), 2)
+
+    def sizes(self, label_seconds: float, fit_seconds: float, axes: int) -> tuple[int, int]:
+        """New samples, and paths for each: as many samples as the fit can digest."""
+        network = Network(axes, self.width(fit_seconds, axes), 4, "silu")
+        samples = fit_seconds / _EPOCHS[self.exact] / self.epoch(Soap(), network, 2**16) * 2**16
+        samples = min(samples, _MOST_ON_ONE_AXIS) if axes == 1 else samples
+        affordable = label_seconds / self.labels(1, 1 if self.exact else _LEAST_PATHS)
+        samples = int(max(1024, min(samples, affordable, 0.75 * self.most_samples)))
+        if self.exact:
+            return samples, 1
+        # A power of two balances each sample's Sobol points.
+        paths = label_seconds / (self.labels(samples, 1) - self.labels(samples, 0))
+        paths = 2 ** math.ceil(math.log2(min(max(paths, _LEAST_PATHS), MAX_PATHS)))
+        return max(1024, min(samples, int(label_seconds / self.labels(1, paths)))), paths
+
+    def width(self, fit_seconds: float, axes: int) -> int:
+        """The width that a fit of that long can use."""
+        counted = max(fit_seconds / self.fit_pace / self.simulation.replications, 1)
+        if axes == 1:
+            return min(_WIDEST_ON_ONE_AXIS, round(14 * counted**0.2))
+        return min(_WIDEST, max(32, 16 * round((1.5 + axes / 100) * counted**0.2)))
+
+    def grown(
+        self, model: Model | ModuleModel, network: object, fit_seconds: float, axes: int
+    ) -> Model | ModuleModel:
+        """`model` with the depth of the last round's `network`, and wider unless a width is set."""
+        if not (isinstance(model, Model) and isinstance(network, Network)):
+            return model
+        wider = copy.copy(model)
+        wider.width = model.width or max(network.width, self.width(fit_seconds, axes))
+        wider.depth = network.depth
+        return wider
+
+    def optimizer(
+        self, given: Optimizer, network: object, samples: int, fit_seconds: float
+    ) -> Optimizer:
+        """`given` if any of its settings were, else the method for `network` with those seconds."""
+        default = isinstance(given, GaussNewton) and vars(given) == vars(GaussNewton())
+        if not (default and type(given) is GaussNewton and isinstance(network, Network)):
+            return given
+        method = method_for(given, network)
+        if isinstance(method, GaussNewton) and network.inputs == 1:
+            method = GaussNewton(tolerance=0.01, curvature_samples=max(512, 2 * network.size))
+        epochs = min(round(fit_seconds / self.epoch(method, network, samples)), _MOST_EPOCHS)
+        if not isinstance(method, GaussNewton):
+            return Soap(max(epochs, 4))
+        return GaussNewton(max(epochs, 10), method.tolerance, None, method.curvature_samples)

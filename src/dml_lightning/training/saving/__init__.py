@@ -1,0 +1,1 @@
+"""Checkpoints, and a long fit that saves itself."""
