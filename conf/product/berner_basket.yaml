@@ -17,8 +17,8 @@ vary:
   mu_each: [0.1, 0.6]
 dynamics:
   _target_: dml_lightning.Euler
-  drift: {_target_: dml_lightning.products.dynamics.affine.drift, _partial_: true}
-  diffusion: {_target_: dml_lightning.products.dynamics.affine.diffusion, _partial_: true}
+  drift: {_target_: dml_lightning.models.affine.drift, _partial_: true}
+  diffusion: {_target_: dml_lightning.models.affine.diffusion, _partial_: true}
   assets: 3
   sigma:
     - [[0.35, 0.35, 0.35, 0.35], [0.35, 0.35, 0.35, 0.35], [0.35, 0.35, 0.35, 0.35]]

@@ -73,7 +73,7 @@ def test_one_command_at_a_time_holds_a_folder(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"format": 3, "fingerprint": "abc"}', "has format 3.*Upgrade"),
+        ('{"format": 4, "fingerprint": "abc"}', "has format 4.*Upgrade"),
         ('{"format": 1, "finger', "damaged or not ours"),
         ('{"fingerprint": "abc"}', "damaged or not ours"),
         ('{"format": 1, "fingerprint": "abc", "colour": "red"}', "damaged or not ours"),

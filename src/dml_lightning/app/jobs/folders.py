@@ -8,6 +8,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
+from importlib import metadata
 from itertools import chain, count
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -17,7 +18,8 @@ from filelock import FileLock, Timeout
 from dml_lightning.errors import InputError
 from dml_lightning.files import write_text
 
-FORMAT = 2
+FORMAT = 3
+_RELEASES = {1: "0.1.0", 2: "0.2.0"}  # by the formats that record no version
 PRICER = "pricer.safetensors"
 METRICS = "metrics.json"  # a job writes it last
 RESULTS = (METRICS, PRICER, "predictions.csv", "fit.png", "losses.csv", "rounds.csv", "notes.json")
@@ -40,6 +42,7 @@ class State:
     device: str | None = None  #: the one that it ran on
     gpus: str | None = None  #: `offered_gpus`, if it ran on one
     number: int | None = None  #: its place in its sweep
+    version: str | None = None  #: of the package that ran it
     format: int = FORMAT
 
 
@@ -63,7 +66,7 @@ class JobFolder:
             saved |= {"status": "finished", "error": "", "ended": int(1000 * written)}
         elif not complete and saved["status"] == "finished":
             saved |= {"status": "failed", "error": "Its results were deleted."}
-        return State(**saved)
+        return State(**{"version": _RELEASES.get(saved["format"])} | saved)
 
     @property
     def status(self) -> Status | None:
@@ -80,9 +83,8 @@ class JobFolder:
         for file in [*(self.path / name for name in (*RESULTS, TRACEBACK)), *self._scratch()]:
             file.unlink(missing_ok=True)
         gpus, host = os.environ.get("CUDA_VISIBLE_DEVICES"), socket.gethostname()
-        self._update(
-            status="running", error="", started=_now(), ended=None, host=host, offered_gpus=gpus
-        )
+        place = {"host": host, "offered_gpus": gpus, "version": metadata.version("dml-lightning")}
+        self._update(status="running", error="", started=_now(), ended=None, **place)
 
     def end(self, status: Status, error: str = "", device: str | None = None) -> None:
         """Record how the job ended."""
@@ -213,7 +215,7 @@ def _read(file: Path, required: str) -> dict[str, Any] | None:
             f"{file} has format {version}, and this release reads up to {FORMAT}. "
             "Upgrade dml-lightning, or name another folder."
         )
-    if version not in (1, FORMAT) or required not in content:
+    if version not in (*_RELEASES, FORMAT) or required not in content:
         raise _damaged(file)
     return content
 

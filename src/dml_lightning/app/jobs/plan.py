@@ -24,6 +24,7 @@ from dml_lightning.app.jobs.sources import file_hashes
 from dml_lightning.errors import InputError
 from dml_lightning.files import write_text
 from dml_lightning.messages import reason, redact
+from dml_lightning.moved import present_home
 
 _NOT_IN_NAMES = re.compile(r"[+~]*(hydra[./]|tracking[.=]|(product|labels|experiment)=)")
 
@@ -85,7 +86,7 @@ class Plan:
     def product_key(self) -> str:
         """A digest of the product and its files, under which its reference is kept."""
         product = decisive(resolve(self.config, ""))["product"]
-        return fingerprint(product, self.settings["hashes"])
+        return fingerprint(with_present_targets(product), self.settings["hashes"])
 
     def save(self, folder: Path) -> None:
         """Write the config where Hydra does, with final values, and clear its files of secrets."""
@@ -118,7 +119,8 @@ def _checked(config: DictConfig, point: Point) -> tuple[Plan, Any]:
         refusal = error
     saved = public(resolve(config, "", unless=PRIVATE))
     known = decisive(resolve(config, "", unless=PLACE)) | extra
-    digest = fingerprint(known, resolve(config, "hydra.job.env_set"), refusal is not None)
+    environment = resolve(config, "hydra.job.env_set")
+    digest = fingerprint(with_present_targets(known), environment, refusal is not None)
     choices = {
         str(group): str(option)
         for group, option in config.hydra.runtime.choices.items()
@@ -133,6 +135,20 @@ def decisive(values: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(product := kept.get("product"), Mapping):  # these two are only defaults
         kept["product"] = {k: v for k, v in product.items() if k not in ("samples", "paths")}
     return kept
+
+
+def with_present_targets(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """`settings` by dotted keys, with each `_target_` under the present path of its module."""
+
+    def present(key: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [present("", each) for each in value]
+        if isinstance(value, dict):
+            return {name: present(str(name), each) for name, each in value.items()}
+        is_target = key.rpartition(".")[2] == "_target_" and isinstance(value, str)
+        return (present_home(value) or value) if is_target else value
+
+    return {key: present(key, value) for key, value in flatten(settings)}
 
 
 def fingerprint(settings: Mapping[str, Any], environment: object, refused: bool = False) -> str:

@@ -61,6 +61,11 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield f"{prefix}{key}", value
 
 
+def override_key(override: str) -> str:
+    """The dotted key that an override sets, with dots for the slashes of a group."""
+    return override.partition("=")[0].lstrip("+~").replace("/", ".")
+
+
 def first_lines(error: BaseException) -> str:
     """Join an error to its cause, without Hydra's search path and OmegaConf's node details."""
     texts = [str(error), str(error.__cause__ or "")]

@@ -134,7 +134,9 @@ class ResumableSweeper(Sweeper):
         """Launch those of `plans` that are not finished, of the sweep's `total`."""
         adopted = [self._earlier.adopt(plan) for plan in plans]
         if old := sum(new is not plan for new, plan in zip(adopted, plans, strict=True)):
-            warn(f"Release 0.1.0 fitted {old} of these jobs. To refit them, name a new folder.")
+            warn(
+                f"An earlier release fitted {old} of these jobs. To refit them, name a new folder."
+            )
         names = {
             plan.fingerprint: str(resolve(plan.config, "hydra.sweep.subdir"))
             for plan in adopted[::-1]
