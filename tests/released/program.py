@@ -9,6 +9,8 @@ import json
 from functools import partial
 
 import torch
+from dml_lightning.products.dynamics.base import Grid
+from dml_lightning.products.spots import Scale
 
 from dml_lightning import (
     CEV,
@@ -41,8 +43,6 @@ from dml_lightning import (
     UniformSpots,
     Vanilla,
 )
-from dml_lightning.products.dynamics.base import Grid
-from dml_lightning.products.spots import Scale
 
 
 class Bumped(Estimator):

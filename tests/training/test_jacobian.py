@@ -43,8 +43,8 @@ def test_twin_network(inputs, depth, activation):
 def test_jacobian_in_the_weights(axes, pairs, depth, activation):
     network, weights, points = stack(3, depth, activation)
     values = points.new_zeros(2, 1 + len(axes) + len(pairs), 4)
-    trust = torch.linspace(0.5, 2, values.numel()).view_as(values).double()
-    targets = Targets(points, values, sorted(axes), sorted(pairs), trust)
+    sample_weights = torch.linspace(0.5, 2, values.numel()).view_as(values).double()
+    targets = Targets(points, values, sorted(axes), sorted(pairs), sample_weights)
     expected = torch.func.jacrev(lambda w: targets.residuals(network, w).sum(0))(weights)
     blocks = torch.stack([block.clone() for block in jacobian_blocks(network, weights, targets)])
     assert_close(blocks, expected.permute(0, 2, 3, 1))

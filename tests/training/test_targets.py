@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from benchmarks import jobs
 from dml_lightning import Labels, Loss
-from dml_lightning.training.loss import Terms
+from dml_lightning.training.loss import Objective
 from dml_lightning.training.preparation.pca import differential_axes
 from dml_lightning.training.preparation.targets import Targets, standardise
 
@@ -59,7 +59,7 @@ def test_weights_follow_the_labels_size_or_their_noise():
     )
 
     def weights(weighting):
-        found = Terms(Loss(3, 0.5, weighting), targets).weights(errors.double())[0]
+        found = Objective(Loss(3, 0.5, weighting), targets).weights(errors.double())[0]
         return (found / found[0]).tolist()
 
     assert weights("scale") == pytest.approx([1, 1.5 / 4, 1.5, 0.5 / 16])

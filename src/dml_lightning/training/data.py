@@ -17,6 +17,7 @@ from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.sampling import Independent, Sobol, stream_seed
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.scaling import Scaling
+from dml_lightning.recipe import recipe_for
 from dml_lightning.training.batches import Batches
 from dml_lightning.training.preflight import Origin, origin_of
 from dml_lightning.training.preparation.targets import Targets
@@ -26,8 +27,6 @@ from dml_lightning.validation.consistency import check_consistency
 
 _FLAT = 1e-14  # exact labels far from a strike are tiny, and not 0
 _VALIDATION_STREAM = 101
-_VALIDATION_DRAWS = 2**23
-_VALIDATION_PATHS = (2**15, 2**19)  # the fewest and the most, over all samples
 
 
 class LabelData(LightningDataModule):
@@ -180,11 +179,12 @@ class SimulatedData(LabelData):
 
     @cached_property
     def _fresh(self) -> Labels:
-        product, (fewest, most) = self.simulation.product, _VALIDATION_PATHS
+        product = self.simulation.product
+        recipe = recipe_for(len(product.inputs)).labels
         estimator = unbiased(product, 0)[0]
         cost = product.steps * product.dynamics.factors * estimator.cost(product)
-        paths = int(_VALIDATION_DRAWS / cost)
-        samples = 1024 if len(product.inputs) == 1 else 4096
+        paths = int(recipe.validation_draws / cost)
+        samples, (fewest, most) = recipe.validation_samples, recipe.validation_paths
         each = min(max(paths, fewest), most) // samples
         seed = stream_seed(self.simulation.seed, _VALIDATION_STREAM)
         return Simulation(product, estimator, Sobol(), samples, each, seed).run()

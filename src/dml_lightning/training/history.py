@@ -5,14 +5,14 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dml_lightning.training.loss import Terms
+from dml_lightning.training.loss import Objective
 
 
 class History:
     """Errors (replications, terms): those of the first weights, then each epoch's mean."""
 
-    def __init__(self, terms: Terms, first: Tensor) -> None:
-        self.terms = terms
+    def __init__(self, objective: Objective, first: Tensor) -> None:
+        self.objective = objective
         self.epochs = [first]
         self.batches: list[Tensor] = []  #: of an epoch that is not over
 
@@ -39,16 +39,20 @@ class History:
     def state(self) -> dict[str, Any]:
         """All of it as tensors and plain values."""
         epochs = torch.stack(self.epochs)
-        return {"terms": dict(vars(self.terms)), "epochs": epochs, "batches": list(self.batches)}
+        return {
+            "terms": dict(vars(self.objective)),
+            "epochs": epochs,
+            "batches": list(self.batches),
+        }
 
     @classmethod
-    def restored(cls, state: dict[str, Any], terms: Terms | None = None) -> Self:
-        """The inverse of `state`. A fit that goes on gives its own `terms`."""
-        if terms is None:
-            terms = object.__new__(Terms)
-            vars(terms).update(state["terms"])
-        device = terms.squares.device
-        history = cls(terms, state["epochs"][0])
+    def restored(cls, state: dict[str, Any], objective: Objective | None = None) -> Self:
+        """The inverse of `state`. A fit that goes on gives its own `objective`."""
+        if objective is None:
+            objective = object.__new__(Objective)
+            vars(objective).update(state["terms"])
+        device = objective.squares.device
+        history = cls(objective, state["epochs"][0])
         history.epochs = list(state["epochs"].to(device))
         history.batches = [each.to(device) for each in state["batches"]]
         return history

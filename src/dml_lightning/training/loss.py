@@ -37,7 +37,7 @@ class Loss:
         return 2 if self.lambda_gamma else 1 if self.lambda_delta else 0
 
 
-class Terms:
+class Objective:
     """A `Loss` on one set of targets. Errors and weights are (replications, terms), in float64."""
 
     def __init__(self, loss: Loss, targets: Targets) -> None:

@@ -14,13 +14,11 @@ from dml_lightning.pricer.activations import ACTIVATIONS, WITHOUT_GAMMA
 from dml_lightning.pricer.module_network import Factory, ModuleNetwork
 from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.warp import Warp
+from dml_lightning.recipe import recipe_for
 from dml_lightning.training.preparation.targets import Targets
 
 MAX_WIDTH = 1_024
 MAX_DEPTH = 16
-_FEW_AXES = 3  # up to here, a small network and Gauss-Newton's whole matrix do best
-_LABELS_A_WEIGHT = 20
-_UNITS_A_BEND = 2  # added for each steep bend but the first
 _KNOT_REACH = 1.5  # deviations
 
 
@@ -31,7 +29,7 @@ class Model:
         width: None starts at 10 for one input axis, 8 for two or three and 32 for more, and grows
             slowly with the samples and the axes. Few samples keep it small.
         depth: None is 2 for one input axis, and 4 for several.
-        pca: Feed the network the differential principal axes in place of the inputs.
+        pca: Feed the network the differential principal components in place of the inputs.
         input_bias: The deviation of the first layer's starting biases, which scatters its units
             over the inputs. Other biases start at 0, and weights with variance 1 / fan-in.
             Unless it is 0, exact or steep labels along one axis get evenly spaced units.
@@ -66,15 +64,8 @@ class Model:
 
     def network(self, inputs: int, samples: int) -> Network:
         """The shape for that many inputs and samples."""
-        doublings = max(0.0, math.log2(samples / 1024))
-        if inputs == 1:
-            width, depth = 10 + round(doublings), 2
-        else:
-            width, depth = min(max(8, 2 + 2 * inputs), 16) + round(max(0, doublings - 4)), 4
-        if inputs > _FEW_AXES:
-            wanted = (24 + min(inputs, 64) / 2) * 2 ** (max(0, doublings - 4) / 5)
-            room = math.sqrt(samples * (1 + inputs) / _LABELS_A_WEIGHT / depth)
-            width = max(width, 8 * round(min(wanted, room, 128) / 8))
+        recipe = recipe_for(inputs).network
+        width, depth = recipe.width(inputs, samples), recipe.depth
         return Network(inputs, self.width or width, self.depth or depth, self.activation)
 
     def initial_weights(self, network: Network, seeds: Sequence[int]) -> Tensor:
@@ -89,21 +80,23 @@ class Model:
         return weights
 
     def start(
-        self, targets: Targets, warp: Warp | None, seeds: Sequence[int], quiet: float
+        self, targets: Targets, warp: Warp | None, seeds: Sequence[int], exact_below: float
     ) -> tuple[Network, Tensor]:
-        """The network for `targets`, whose inputs had that `warp`, and its first weights.
+        """The network for `targets`, whose inputs had the transform `warp`, and its first weights.
 
-        Prices whose noise is under the share `quiet` of their deviation start as exact ones do.
+        Prices whose noise is under the share `exact_below` of their deviation count as exact.
         """
         network = self.network(targets.points.shape[1], len(targets))
-        if network.inputs > 1:
+        recipe = recipe_for(network.inputs).network
+        if not recipe.spline_start:
             return network, self.initial_weights(network, seeds)
-        bends = torch.zeros(len(seeds)) if warp is None else warp.bends.cpu()
-        if self.width is None and bends.max() > 1:
-            network = replace(network, width=network.width + _UNITS_A_BEND * int(bends.max() - 1))
+        regions = torch.zeros(len(seeds)) if warp is None else warp.bends.cpu()
+        if self.width is None and regions.max() > 1:
+            more = recipe.units_a_region * int(regions.max() - 1)
+            network = replace(network, width=network.width + more)
         weights = self.initial_weights(network, seeds)
         # Sharp units fit exact labels far sooner. Where noise is spread out, they fit that.
-        if self.input_bias and (sharp := targets.exact(quiet).cpu() | (bends > 0)).any():
+        if self.input_bias and (sharp := targets.exact(exact_below).cpu() | (regions > 0)).any():
             weights[sharp] = _with_even_knots(network, weights[sharp])
         return network, weights
 
@@ -126,7 +119,7 @@ class ModuleModel:
 
     Args:
         module: Its class, or any function from the number of inputs to a new module.
-        pca: Feed it the differential principal axes in place of the inputs.
+        pca: Feed it the differential principal components in place of the inputs.
         warp: Stretch the inputs where the labels are steep.
     """
 
@@ -151,7 +144,7 @@ class ModuleModel:
         return network
 
     def start(
-        self, targets: Targets, warp: Warp | None, seeds: Sequence[int], quiet: float
+        self, targets: Targets, warp: Warp | None, seeds: Sequence[int], exact_below: float
     ) -> tuple[ModuleNetwork, Tensor]:
         """The module for `targets`, and its own first weights for each seed."""
         network = self.network(targets.points.shape[1], len(targets))

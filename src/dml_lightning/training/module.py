@@ -19,7 +19,7 @@ from dml_lightning.pricer.training_range import TrainingRange
 from dml_lightning.training.batches import Batch
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.history import History
-from dml_lightning.training.loss import Loss, Terms
+from dml_lightning.training.loss import Loss, Objective
 from dml_lightning.training.model import Model, ModuleModel, as_model
 from dml_lightning.training.optimizers.levenberg_marquardt import LevenbergMarquardt
 from dml_lightning.training.optimizers.settings import (
@@ -56,7 +56,7 @@ class DifferentialModule(PricerModule):
         fit_device: Where the latest fit ran, such as "cpu" or "cuda:0".
     """
 
-    _tempered, _quiet = False, EXACT
+    _tempered, _exact_below = False, EXACT
 
     def __init__(
         self,
@@ -78,7 +78,7 @@ class DifferentialModule(PricerModule):
         self._solver: LevenbergMarquardt | None = None
         self._scheduled: torch.optim.Optimizer | None = None  # unless a subclass makes its own
         self._noise_weights: Tensor | None = None  # those at which the noise was last measured
-        self._trust: tuple[Tensor, ...] = ()  # for each batch
+        self._sample_weights: tuple[Tensor, ...] = ()  # for each batch
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this twice around every hook, and nn.Module's checks would slow each step.
@@ -117,9 +117,10 @@ class DifferentialModule(PricerModule):
         self.start(first, targets.points)
         data.serve(scaling, targets, self.method.batch(len(targets)))
 
-        self._targets, self.terms = targets, Terms(self.loss, targets)
+        self._targets, self.objective = targets, Objective(self.loss, targets)
         errors = targets.take(slice(1024)).errors(self.network, self.flat_weights())
-        self._history, self._noise_weights, self._trust = History(self.terms, errors), None, ()
+        self._history = History(self.objective, errors)
+        self._noise_weights, self._sample_weights = None, ()
 
     def standardised(self, data: LabelData) -> tuple[Scaling, Targets]:
         """The labels that enter the fit, in the networks' units, and the scaling to those."""
@@ -130,8 +131,8 @@ class DifferentialModule(PricerModule):
     def _in_units(self, labels: Labels, data: LabelData) -> Targets:
         targets = self.units.targets(labels)
         if data.weights is not None:
-            trust = data.weights.sqrt().to(targets.values).unsqueeze(1)
-            targets = replace(targets, trust=trust.expand_as(targets.values))
+            sample_weights = data.weights.sqrt().to(targets.values).unsqueeze(1)
+            targets = replace(targets, sample_weights=sample_weights.expand_as(targets.values))
         return targets.to(torch.float64 if "64" in self.trainer.precision else torch.float32)
 
     def units_of(self, labels: Labels) -> Units:
@@ -141,7 +142,7 @@ class DifferentialModule(PricerModule):
     def first_pricer(self, labels: Labels, scaling: Scaling, targets: Targets) -> Pricer:
         """The networks that the fit starts from."""
         seeds = range(self.seed, self.seed + len(targets.points))
-        network, weights = self.model.start(targets, scaling.warp, seeds, self._quiet)
+        network, weights = self.model.start(targets, scaling.warp, seeds, self._exact_below)
         covered = TrainingRange.around(labels.inputs)
         if hasattr(self, "units") and self.units.drops_axes:  # a subclass may scale the labels
             covered = covered.narrowed(labels.inputs, scaling.projection[0, :, 0])
@@ -155,7 +156,7 @@ class DifferentialModule(PricerModule):
         method, network, self._solver = self.method, self.network, None
         if isinstance(method, GaussNewton):
             assert self._targets is not None and isinstance(network, Network)
-            parts = network, self.terms, self.weights, self._targets
+            parts = network, self.objective, self.weights, self._targets
             self._solver = LevenbergMarquardt(method, *parts, self.data.exact)
             self._solver.register_step_post_hook(self._after_solver_step)
             return self._solver
@@ -191,11 +192,11 @@ class DifferentialModule(PricerModule):
             targets = batch.targets
         else:  # from the loader of a subclass of LabelData
             targets = replace(self.data.targets, points=batch[0], values=batch[1])
-        if self._trust:
-            targets = replace(targets, trust=self._trust[batch_idx])
+        if self._sample_weights:
+            targets = replace(targets, sample_weights=self._sample_weights[batch_idx])
         if self._solver is not None:
             self._solver.targets = targets
-            return self.terms.total(self._solver.errors).sum()
+            return self.objective.total(self._solver.errors).sum()
         if isinstance(self.method, Soap) and isinstance(self.network, Network):
             self._set_rate(self.current_epoch + batch_idx / self.trainer.num_training_batches)
             errors = targets.quick_residuals(self.network, self.weights).square().mean(2)
@@ -214,7 +215,9 @@ class DifferentialModule(PricerModule):
         if not errors.isfinite().all():
             raise self._diverged(f"the loss is not finite in epoch {self.current_epoch + 1}")
         if self._logs:
-            self.log_dict({key: last for key, [last] in self.terms.curves(errors[None]).items()})
+            self.log_dict(
+                {key: last for key, [last] in self.objective.curves(errors[None]).items()}
+            )
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         inputs, prices = batch
@@ -243,9 +246,9 @@ class DifferentialModule(PricerModule):
                 isinstance(then, kind) == isinstance(self.method, kind)
                 for kind in (GaussNewton, Soap)
             )
-            if not (same_method and checkpoints.close(squares, self.terms.squares)):
+            if not (same_method and checkpoints.close(squares, self.objective.squares)):
                 raise checkpoints.ForeignCheckpointError
-            self._history = History.restored(saved["history"], self.terms)
+            self._history = History.restored(saved["history"], self.objective)
             self._noise_weights = saved["noise_weights"]
             return
         for name in self._defaulted:
@@ -255,7 +258,7 @@ class DifferentialModule(PricerModule):
                 settings[name] if name == "seed" else checkpoints.rebuilt(settings[name]),
             )
         self._targets, self._history = None, History.restored(saved["history"])
-        self.terms = self._history.terms
+        self.objective = self._history.objective
 
     @property
     def history(self) -> History:
@@ -267,7 +270,7 @@ class DifferentialModule(PricerModule):
     def losses(self) -> dict[str, list[float]]:
         """The loss curves: the first weights' loss, then each epoch's."""
         epochs = self.history.so_far()
-        return self.terms.curves(torch.stack(epochs))
+        return self.objective.curves(torch.stack(epochs))
 
     def validation_rmse(self) -> float:
         """The price RMSE against labels that the fit never saw, as a mean over replications.
@@ -298,10 +301,10 @@ class DifferentialModule(PricerModule):
         errors, targets = self._history.so_far()[-1], self._targets
         if targets is not None:
             errors = targets.errors(self.network, self.flat_weights().to(targets.points))
-        start = self.terms.total(torch.maximum(self._history.epochs[0], self.terms.squares))
-        if not (self.terms.total(errors) <= 2 * start).all():
+        start = self.objective.total(torch.maximum(self._history.epochs[0], self.objective.squares))
+        if not (self.objective.total(errors) <= 2 * start).all():
             raise self._diverged("the loss ended far above where it began")
-        if (errors[:, 0] > 0.95)[self.terms.squares[:, 0] > 0].any():
+        if (errors[:, 0] > 0.95)[self.objective.squares[:, 0] > 0].any():
             warnings.warn(
                 "The fit explains almost none of the price labels' variance. Check the labels, "
                 "or raise paths or optimizer.epochs, or lower a large lambda or learning rate.",
@@ -344,13 +347,15 @@ class DifferentialModule(PricerModule):
         targets = self._targets
         assert targets is not None
         self._noise_weights = weights.to(targets.points)
-        trust = local_noise.local_trust(self.network, self._noise_weights, targets, self._tempered)
-        self._trust = trust.split(self.method.batch(len(targets)), 2)
-        return replace(targets, trust=trust)
+        sample_weights = local_noise.local_sample_weights(
+            self.network, self._noise_weights, targets, self._tempered
+        )
+        self._sample_weights = sample_weights.split(self.method.batch(len(targets)), 2)
+        return replace(targets, sample_weights=sample_weights)
 
     def _weigh_terms(self) -> None:
         assert self._targets is not None
-        factors = self.terms.weights(self.history.epochs[-1])
+        factors = self.objective.weights(self.history.epochs[-1])
         self._factors = (factors / factors[:, :1]).to(self._targets.points)
         if isinstance(self._scheduled, SoapSteps):
             assert isinstance(self.method, Soap) and isinstance(self.network, Network)

@@ -11,6 +11,7 @@ from dml_lightning.labels.label_file import LabelFile
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
+from dml_lightning.recipe import recipe_for
 from dml_lightning.validation import batches, points, remarks, steps
 from dml_lightning.validation.evaluation import rmse, root_mean_squares
 from dml_lightning.validation.findings import Report
@@ -114,7 +115,7 @@ def _files(source: LabelFile) -> str:
 def _fit_work(pricer: Pricer, source: Simulation | Product, seconds: float) -> float:
     """The work of the labels and the fit. It is counted, so that a run can be repeated exactly."""
     if isinstance(source, Product):
-        work = whole_fit(pricer.replications * (1024 if len(source.inputs) == 1 else 16_384))
+        work = whole_fit(pricer.replications * recipe_for(len(source.inputs)).labels.samples)
     else:
         labels = source.paths * batches.work(source.product, source.estimator, 1)
         work = source.samples * source.replications * (whole_fit(1) + labels)

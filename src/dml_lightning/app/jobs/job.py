@@ -17,6 +17,7 @@ from dml_lightning.labels.sampling import Sampling
 from dml_lightning.labels.simulation import MAX_REPLICATIONS, MAX_SEED, Simulation
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
+from dml_lightning.recipe import recipe_for
 from dml_lightning.training.loss import Loss
 from dml_lightning.training.model import as_model
 from dml_lightning.training.optimizers.settings import as_optimizer
@@ -97,10 +98,11 @@ class Job:
             self.source = product
             product.training(samples, replications)
         elif isinstance(product, Product):
+            recipe = recipe_for(len(product.inputs)).labels
             if samples is None:
-                self.samples = 1024 if len(product.inputs) == 1 else 16_384
+                self.samples = recipe.samples
             if paths is None:
-                self.paths = 10 if product.steps == 1 else 100 if product.assets == 1 else 32
+                self.paths = recipe.paths(product.steps, product.assets)
             self.source = self.simulation(product, sampling)
             self.source.dry_run()
         else:
@@ -140,8 +142,8 @@ class Job:
         data: SimulatedData | FileData
         start, outcome = time.perf_counter(), None
         if isinstance(source, Simulation):
-            if right := source.product.exercise:
-                right.policy(progress)
+            if feature := source.product.exercise:
+                feature.policy(progress)
                 metrics["policy_seconds"] = time.perf_counter() - start
             tolerance = self.goal.error / 3 if self.goal and self.goal.error else None
             if (product := enough_steps(source.product, tolerance)) is not source.product:

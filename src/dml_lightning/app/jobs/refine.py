@@ -22,6 +22,7 @@ from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer import storage
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.progress import progress_bar
+from dml_lightning.recipe import recipe_for
 from dml_lightning.training.data import SimulatedData
 from dml_lightning.training.fit import fit
 from dml_lightning.training.module import DifferentialModule
@@ -35,13 +36,7 @@ from dml_lightning.validation import points
 from dml_lightning.validation.fresh import Check, check_on_fresh_labels
 from dml_lightning.validation.steps import POINTS, step_bias
 
-_FIRST_SECONDS = 1.5
-_GROWTH = 3.0
 _LONGEST = 3600.0  # counted seconds in all, where the user gives no time
-_GAINED = 0.8  # two rounds must bring the error down to this share, where the user gives no time
-_CHECK_SHARE = {True: 0.1, False: 0.03}  # of a round, with a target and without
-_CONFIRMING = 0.5  # of a round, for a second search before a target counts as met
-_LABEL_SHARE = {True: 0.6, False: 0.25}  # of the rest, with noisy labels and with quiet ones
 
 
 class Refinement:
@@ -63,6 +58,7 @@ class Refinement:
     ) -> None:
         self.goal, self.simulation, self.settings, self.sizes = goal, simulation, module, sizes
         self.trainer, self.began, self.module = trainer, began, module
+        self.recipe = recipe_for(len(simulation.product.inputs)).rounds
         self.data = SimulatedData(simulation)
         self.costs = Costs(simulation, self.data.exact)
         self.rounds: list[Round] = []
@@ -80,7 +76,7 @@ class Refinement:
         keep: Callable[[Pricer, Round], object] | None = None,
     ) -> tuple[Pricer, Outcome]:
         """The best pricer. `keep` gets it after each round; without one, Ctrl-C returns it."""
-        self.bias, seconds = self._step_bias(), min(_FIRST_SECONDS, self._left / 4)
+        self.bias, seconds = self._step_bias(), min(self._planned, self._left / 4)
         with progress_bar("Rounds", 100, progress) as bar:
             try:
                 while not (self.rounds and (ended := self._ended(seconds))):
@@ -94,18 +90,23 @@ class Refinement:
                         keep(self._best, self.rounds[-1])
                     bar.set_postfix_str(f"worst error so far {self.rounds[-1].error:.2g}", False)
                     bar.update(int(100 * self._share_done) - bar.n)
-                    seconds = _FIRST_SECONDS * _GROWTH ** len(self.rounds)
+                    seconds = self._planned
             except KeyboardInterrupt:
                 if keep is not None or not self.rounds:
                     raise
                 ended = "at Ctrl-C"
         assert self._best is not None
         self.module.start(self._best, self._best.weights)
-        work = min(self.goal.seconds or math.inf, _FIRST_SECONDS * _GROWTH ** len(self.rounds) / 2)
+        work = min(self.goal.seconds or math.inf, self._planned / 2)
         failed = self.data.audit is not None and self.data.audit.verdict == "failed"
         biased = failed or bool(self.simulation.bias_warning)
         worst_at = self._check.at if self._check else None
         return self._best, Outcome(self.goal, self.rounds, self.bias, ended, work, biased, worst_at)
+
+    @property
+    def _planned(self) -> float:
+        """The seconds of the next round."""
+        return self.recipe.first_seconds * self.recipe.growth ** len(self.rounds)
 
     @property
     def _left(self) -> float:
@@ -125,7 +126,7 @@ class Refinement:
             return "when the fit was close enough"
         if self.goal.seconds is not None:
             return "at max_seconds" if self._left < max(0.1 * self.goal.seconds, 0.5) else None
-        if len(self.rounds) > 3 and last.error > _GAINED * self.rounds[-3].error:
+        if len(self.rounds) > 3 and last.error > self.recipe.gained * self.rounds[-3].error:
             return "when two rounds had gained little"
         return "before a round that would pass an hour" if 1.5 * seconds > _LONGEST else None
 
@@ -140,9 +141,11 @@ class Refinement:
 
     def _round(self, seconds: float, progress: bool) -> None:
         deadline, targeted = time.perf_counter() + seconds, self.goal.error is not None
-        checking = _CHECK_SHARE[targeted] * seconds
+        recipe = self.recipe
+        checking = (recipe.targeted_check_share if targeted else recipe.check_share) * seconds
         noisy = self.rounds[-1].noisy if self.rounds else not self.costs.exact
-        labelling = _LABEL_SHARE[noisy] * (seconds - checking)
+        label_share = recipe.noisy_label_share if noisy else recipe.label_share
+        labelling = label_share * (seconds - checking)
         simulation = self._simulation(labelling, seconds - checking - labelling)
         labels = self._labels(simulation, progress)
         pool = _Pool(labels, labels.price.new_full(labels.price.shape[1:], simulation.paths))
@@ -159,7 +162,7 @@ class Refinement:
         new, old = checks[0], checks[-1]
         worse = new.worst - 2 * new.stderr > old.worst if targeted else new.rmse > 1.1 * old.rmse
         best, check = (rivals[-1], old) if worse else (pricer, new)
-        longer = min(_CONFIRMING * seconds, self._left)
+        longer = min(self.recipe.confirming_share * seconds, self._left)
         if check.worst + check.stderr <= self.goal.fit_error(self.bias) and longer > checking:
             rivals.sort(key=lambda each: each is not best)
             again = self._checks(rivals, labels, stream_seed(simulation.seed, 199), longer)[0]
@@ -177,13 +180,13 @@ class Refinement:
         axes = self._best.network.inputs if self._best else inputs
         simulation.samples, simulation.paths = self.costs.sizes(labelling, fitting, axes)
         if self._best is None or self._pool is None:
-            samples = self.sizes[0] or (1024 if inputs == 1 else 4096)
+            samples = self.sizes[0] or self.recipe.first_samples
             paths = 1 if self.costs.exact else simulation.paths * simulation.samples // samples
             simulation.samples, simulation.paths = samples, self.sizes[1] or max(paths, 1)
             return simulation
         simulation.seed = stream_seed(simulation.seed, 200 + len(self.rounds))
         simulation.sampling = self._placed(self._best, self._pool.labels, bool(self.goal.error))
-        if self.goal.error and inputs > 1 and self._check:
+        if self.goal.error and self.recipe.samples_at_maxima and self._check:
             simulation.sampling = replace(simulation.sampling, peaks=self._check.peaks)
         return simulation
 
@@ -195,10 +198,10 @@ class Refinement:
         self, pricers: list[Pricer], labels: Labels, seed: int, seconds: float
     ) -> list[Check]:
         product, covered = self.simulation.product, pricers[0].training_range
-        alone = len(product.inputs) == 1
         placed = self._placed(pricers[0], labels, True)
-        drawn = product.place(placed.normals(product, 2048 if alone else 16_384, seed + 1))
-        pool = torch.cat([drawn, *[covered.low[None], covered.high[None]] * alone])
+        drawn = product.place(placed.normals(product, self.recipe.check_points, seed + 1))
+        ends = [covered.low[None], covered.high[None]] if self.recipe.checks_ends else []
+        pool = torch.cat([drawn, *ends])
         work, start = seconds / self.costs.check_pace, time.perf_counter()
         found = check_on_fresh_labels(product, pricers, pool, work, seed, self.costs.exact)
         # A shorter one has mostly fixed costs.

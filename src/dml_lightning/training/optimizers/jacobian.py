@@ -88,4 +88,8 @@ def jacobian_blocks(network: Network, weights: Tensor, targets: Targets) -> Iter
                 *factors[index], entry, out=parts[2 * index].unflatten(1, (fan_out, fan_in))
             )
             parts[2 * index + 1].copy_(adjoints[index][entry])
-        yield block if targets.trust is None else block.mul_(targets.trust[:, term, None])
+        yield (
+            block
+            if targets.sample_weights is None
+            else block.mul_(targets.sample_weights[:, term, None])
+        )

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from dml_lightning.pricer.network import Network
-from dml_lightning.training.loss import Terms
+from dml_lightning.recipe import recipe_for
+from dml_lightning.training.loss import Objective
 from dml_lightning.training.optimizers.jacobian import jacobian_blocks
 from dml_lightning.training.optimizers.settings import GaussNewton
 from dml_lightning.training.preparation.targets import Targets
@@ -19,13 +20,6 @@ _LEAST_DAMPING = 1e-10
 _DAMPING_FACTOR = 4.0
 _TRIES = 10  # rejected steps in a row, after which a replication has converged
 _PATIENCE = 5  # steps over which the gain is averaged
-# On exact labels the χ² falls for ever. The first two are price RMSEs over the price's deviation.
-_GOOD_ENOUGH = 5e-5
-_CLOSE = 1e-3  # from here on, a step must gain this share of the χ²:
-_WORTH_A_STEP = 0.02
-# Over several axes, the tolerance falls with the noise, from this share of the labels' mean square:
-_NOISY = 0.2
-_LEAST_TOLERANCE = 1 / 6
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
@@ -39,16 +33,17 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         self,
         settings: GaussNewton,
         network: Network,
-        terms: Terms,
+        objective: Objective,
         weights: Tensor,
         targets: Targets,
         exact: bool = False,
     ) -> None:
         tolerance, decay = settings.limits(network)
         super().__init__([weights], {"lr": 1.0, "tolerance": tolerance, "weight_decay": decay})
-        self.settings, self.network, self.terms, self.weights = settings, network, terms, weights
+        self.settings, self.network, self.weights = settings, network, weights
+        self.objective = objective
         self._exact = (targets.exact() | exact) & (settings.tolerance is None)
-        errors = torch.empty_like(terms.squares)
+        errors = torch.empty_like(objective.squares)
         self.state[weights] = {
             "errors": errors,
             "damping": errors.new_full((len(weights),), _FIRST_DAMPING),
@@ -107,12 +102,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def _gaining(self) -> Tensor:
         """Whether each replication should take another step."""
         gain, price = self.gain, self.errors[:, 0].sqrt()
-        slow = gain < _WORTH_A_STEP * len(self.targets) * self.terms.lambdas.sum()
-        enough = self._exact & ((price < _GOOD_ENOUGH) | ((price < _CLOSE) & slow))
+        recipe = recipe_for(self.network.inputs).gauss_newton
+        slow = gain < recipe.worth_a_step * len(self.targets) * self.objective.lambdas.sum()
+        # On exact labels the χ² falls for ever.
+        enough = self._exact & ((price < recipe.good_enough) | ((price < recipe.close) & slow))
         tolerance = self.param_groups[0]["tolerance"]
-        if self.settings.tolerance is None and self.network.inputs > 1:
-            noise = (self.errors / self.terms.scales).amax(1)
-            tolerance = tolerance * (noise / _NOISY).clamp(_LEAST_TOLERANCE, 1)
+        if self.settings.tolerance is None:
+            noise = (self.errors / self.objective.scales).amax(1)
+            tolerance = tolerance * (noise / recipe.noisy).clamp(recipe.least_tolerance_share, 1)
         gaining: Tensor = (gain > tolerance) & ~enough
         return gaining
 
@@ -120,16 +117,16 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         state, options = self.state[self.weights], self.param_groups[0]
         damping, gains = state["damping"], state["gains"]
         weights, decay = self.weights[group], options["weight_decay"]
-        factors = self.terms.weights(self.errors[group], group)
+        factors = self.objective.weights(self.errors[group], group)
         matrix, gradient = self._normal_equations(weights, factors.to(weights), targets)
         gradient += decay * weights
         diagonal = matrix.diagonal(dim1=1, dim2=2)
         unit, undamped = diagonal.mean(1, keepdim=True), diagonal + decay
 
-        def objective(errors: Tensor, weights: Tensor, factors: Tensor) -> Tensor:
+        def penalised(errors: Tensor, weights: Tensor, factors: Tensor) -> Tensor:
             return len(targets) * (factors * errors).sum(1) + decay * weights.square().sum(1)
 
-        before = objective(self.errors[group], weights, factors)
+        before = penalised(self.errors[group], weights, factors)
         waiting = torch.arange(len(group), device=group.device)
         for _ in range(_TRIES):
             diagonal.copy_(undamped + unit * damping[group, None])
@@ -137,7 +134,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             move = torch.cholesky_solve(gradient[waiting, :, None], root)[..., 0]
             trial = weights[waiting] - options["lr"] * move.to(weights)
             errors = targets.take(replications=waiting).errors(self.network, trial)
-            gain = before[waiting] - objective(errors, trial, factors[waiting])
+            gain = before[waiting] - penalised(errors, trial, factors[waiting])
             better = (gain > 0) & (failed == 0)
             moved, waiting = group[waiting[better]], waiting[~better]
             self.weights[moved], self.errors[moved] = trial[better], errors[better]

@@ -14,12 +14,10 @@ from dml_lightning import checks
 from dml_lightning.errors import InputError
 from dml_lightning.pricer.module_network import ModuleNetwork
 from dml_lightning.pricer.network import Network
+from dml_lightning.recipe import RECIPE, recipe_for
 
 MAX_EPOCHS = 1_000_000
 MAX_GAUSS_NEWTON_WEIGHTS = 5_000  # its whole matrix then takes 200 MB
-_WHOLE_WEIGHTS = 800  # past it, a step on the whole matrix costs more than it gains
-_WARM_UP = 0.02  # of SOAP's steps
-_DECAYS = (0.02, 0.3)  # its least and its most; more than that fits nothing
 
 # The authors' schedule: shares of the epochs done, and the rate there as a share of its peak.
 _PIECEWISE = ((0.0, 0.2, 0.6, 0.9, 1.0), (1e-7, 1.0, 0.1, 1e-5, 1e-7))
@@ -122,7 +120,7 @@ class Adam(TorchOptimizer):
 
 
 class Soap(TorchOptimizer):
-    """SOAP, which is Adam along each layer's principal axes, for the built-in network.
+    """SOAP, which is Adam along each layer's principal components, for the built-in network.
 
     Args:
         learning_rate: The peak, from which it falls in a line to 0.
@@ -150,13 +148,15 @@ class Soap(TorchOptimizer):
         if self.weight_decay is not None:
             return torch.full_like(errors, self.weight_decay)
         freedom = (1 - deltas / network.inputs) * network.size / samples
-        return (10 * freedom * errors.sqrt()).clamp(*_DECAYS)
+        recipe = recipe_for(network.inputs).soap
+        return (recipe.decay_by_noise * freedom * errors.sqrt()).clamp(*recipe.decays)
 
     def batch(self, samples: int) -> int:
-        return self.batch_size or min(max(64, samples // 32), 512)
+        least, most = RECIPE.soap.batch_sizes
+        return self.batch_size or min(max(least, samples // RECIPE.soap.batches), most)
 
     def rate(self, done: float) -> float:
-        return self.learning_rate * min(0.02 + done / _WARM_UP, 1 - done)
+        return self.learning_rate * min(0.02 + done / RECIPE.soap.warm_up, 1 - done)
 
     def check(self, network: Network | ModuleNetwork, precision: str) -> None:
         _check_built_in("soap", network, precision)
@@ -201,18 +201,17 @@ class GaussNewton:
         >>> [GaussNewton().sampled(terms) for terms in (2, 8, 100)]
         [4096, 2048, 256]
         """
-        return self.curvature_samples or min(4096, max(256, 16_384 // terms))
+        recipe = RECIPE.gauss_newton
+        least, most = recipe.curvature_samples
+        return self.curvature_samples or min(most, max(least, recipe.curvature_rows // terms))
 
     def limits(self, network: Network) -> tuple[float, float]:
-        """The tolerance and the weight decay.
-
-        Along one axis, stratified labels' errors cancel, and small gains are still signal. With
-        several they do not, and steps that gain under a fortieth for each weight fit the noise.
-        """
-        tolerance, decay = (0.1, 0.05) if network.inputs == 1 else (network.size / 40, 1.0)
+        """The tolerance and the weight decay."""
+        recipe = recipe_for(network.inputs).gauss_newton
+        tolerance = recipe.tolerance + network.size / recipe.weights_a_gain
         return (
             tolerance if self.tolerance is None else self.tolerance,
-            decay if self.weight_decay is None else self.weight_decay,
+            recipe.weight_decay if self.weight_decay is None else self.weight_decay,
         )
 
     def batch(self, samples: int) -> int:
@@ -258,7 +257,7 @@ def method_for(optimizer: Optimizer, network: Network | ModuleNetwork, parts: in
     >>> type(method_for(GaussNewton(), Network(7, 32, 4, "silu"))).__name__
     'Soap'
     """
-    large = network.size > _WHOLE_WEIGHTS or parts > 1
+    large = network.size > recipe_for(network.inputs).gauss_newton.most_weights or parts > 1
     if isinstance(optimizer, GaussNewton) and optimizer.chooses and large:
         return Soap(optimizer.epochs)
     return optimizer

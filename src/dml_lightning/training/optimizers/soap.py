@@ -1,6 +1,6 @@
-"""SOAP (Vyas and others, 2024): Adam along the principal axes of each layer's gradients.
+"""SOAP (Vyas and others, 2024): Adam along the principal components of each layer's gradients.
 
-Those axes stand in for the Gauss-Newton matrix's, as a Kronecker product for each layer. A step's
+Those stand in for the Gauss-Newton matrix's, as a Kronecker product for each layer. A step's
 cost grows with the weights, and not with their square.
 """
 
@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning.pricer.network import Network
-
-_REFRESH = 25  # steps between two searches for the axes
+from dml_lightning.recipe import RECIPE
 
 
 class SoapSteps(torch.optim.Optimizer):
@@ -45,7 +44,7 @@ class SoapSteps(torch.optim.Optimizer):
             state = self.state[weights] = self.state[weights] or _first_state(gradient)
             state["rows"].baddbmm_(gradient, gradient.mT, beta=second)
             state["columns"].baddbmm_(gradient.mT, gradient, beta=second)
-            if state["step"] % _REFRESH == 0 or state["step"] in (2, 4, 8, 16):
+            if state["step"] % RECIPE.soap.refresh == 0 or state["step"] in (2, 4, 8, 16):
                 _turn(state)
             state["step"] += 1
             left, right = state["left"], state["right"]

@@ -29,22 +29,22 @@ def is_due(epoch: int) -> bool:
     return epoch % 6 == 0 and (epoch // 6).bit_count() == 1
 
 
-def local_trust(
+def local_sample_weights(
     network: Stack, weights: Tensor, targets: Targets, tempered: bool = False
 ) -> Tensor:
-    """`Targets.trust` for the fit `weights`. Each term's mean squared residual stays as it is.
+    """`Targets.sample_weights` for the fit `weights`. They keep each term's mean square.
 
     `tempered` takes its root. The worst error lies where the labels are noisiest, and the full
     weights would have the network neglect those places.
     """
     rows = [slice(index, index + 1) for index in range(len(weights))]
-    measure = _trust if network.inputs <= _KERNEL_AXES else _regressed_trust
+    measure = _by_kernel if network.inputs <= _KERNEL_AXES else _by_regression
     each = [measure(network, weights[row], targets.take(replications=row)) for row in rows]
-    trust = torch.stack(each).sqrt() if tempered else torch.stack(each)
-    return trust if targets.trust is None else trust * targets.trust
+    found = torch.stack(each).sqrt() if tempered else torch.stack(each)
+    return found if targets.sample_weights is None else found * targets.sample_weights
 
 
-def _regressed_trust(network: Stack, weights: Tensor, targets: Targets) -> Tensor:
+def _by_regression(network: Stack, weights: Tensor, targets: Targets) -> Tensor:
     """The logarithm of the noise is linear in powers of the axes, the price and its slope's size.
 
     The price has one regression, and the derivatives share one. Each half of the samples is
@@ -79,7 +79,7 @@ def _powers(rows: Tensor) -> Tensor:
     return torch.cat([torch.ones_like(rows[:1]), rows, rows.square(), rows**3])
 
 
-def _trust(network: Stack, weights: Tensor, targets: Targets) -> Tensor:
+def _by_kernel(network: Stack, weights: Tensor, targets: Targets) -> Tensor:
     anchors = targets.points[0, :, :_ANCHORS]
     sharpness = 1 / (_BANDWIDTH**2 * len(anchors))
 

@@ -27,7 +27,7 @@ class Targets:
     values: Tensor  #: (replications, terms, samples)
     delta_axes: list[int]
     gamma_pairs: list[tuple[int, int]]
-    trust: Tensor | None = None  #: multiplies each residual; shaped like `values`
+    sample_weights: Tensor | None = None  #: multiplies each residual; shaped like `values`
 
     def __len__(self) -> int:
         return self.points.shape[2]
@@ -52,8 +52,13 @@ class Targets:
         return self._map(lambda tensor: tensor.to(dtype))
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
-        trust = None if self.trust is None else change(self.trust)
-        return replace(self, points=change(self.points), values=change(self.values), trust=trust)
+        sample_weights = None if self.sample_weights is None else change(self.sample_weights)
+        return replace(
+            self,
+            points=change(self.points),
+            values=change(self.values),
+            sample_weights=sample_weights,
+        )
 
     def split(self, size: int) -> list[Self]:
         """Consecutive runs of at most `size` samples."""
@@ -93,7 +98,10 @@ class Targets:
         outputs: Tensor = Twin.apply(weights, self.points, network)
         if len(self.delta_axes) < network.inputs:
             outputs = outputs[:, [0, *(1 + axis for axis in self.delta_axes)]]
-        return outputs - self.values if self.trust is None else (outputs - self.values) * self.trust
+        return self._weighted(outputs - self.values)
+
+    def _weighted(self, residuals: Tensor) -> Tensor:
+        return residuals if self.sample_weights is None else residuals * self.sample_weights
 
     def misses(self, network: Stack, layers: Any) -> Tensor:
         """The `residuals` of weights that are already arranged as `layers`."""
@@ -107,8 +115,7 @@ class Targets:
             outputs[1] = outputs[1][:, self.delta_axes]
         if self.order > 1 and not diagonal:
             outputs[2] = outputs[2][:, rows, columns]
-        residuals = torch.cat(outputs, 1) - self.values
-        return residuals if self.trust is None else residuals * self.trust
+        return self._weighted(torch.cat(outputs, 1) - self.values)
 
 
 @dataclass(frozen=True)
@@ -117,13 +124,13 @@ class Units:
 
     scaling: Scaling
     order: list[int]  #: the inputs that vary, by name, so that a file's column order is no matter
-    moves: Tensor | None  #: how those move along each principal axis; None if they are the axes
+    moves: Tensor | None  #: how those move along each principal component, if any are taken
 
     @classmethod
     def of(cls, labels: Labels, pca: bool, warp: bool = False) -> Self:
         """The units that suit `labels`.
 
-        With `pca`, the inputs are replaced by their differential principal axes, provided that the
+        With `pca`, the inputs are replaced by their differential principal components, if the
         labels can be turned with them: deltas for all inputs, and no gammas or the full Hessian.
         With `warp`, the inputs are first stretched wherever the price is steep.
         """
@@ -134,7 +141,7 @@ class Units:
         labels, inputs, moves = labels.with_inputs(order), len(order), None
         complete = labels.delta_inputs == list(range(inputs))
         if pca and inputs > 1 and complete and labels.gamma_pairs in ([], upper_pairs(inputs)):
-            projection, moves = _principal_axes(labels)
+            projection, moves = _principal_components(labels)
         else:
             projection = torch.diag_embed(inverse_spread(labels.inputs))
         whole = projection.new_zeros(*mean.shape, projection.shape[2])
@@ -175,7 +182,7 @@ def _inverse(values: Tensor) -> Tensor:
     return torch.where(values > 0, 1 / values, 0)
 
 
-def _principal_axes(labels: Labels) -> tuple[Tensor, Tensor]:
+def _principal_components(labels: Labels) -> tuple[Tensor, Tensor]:
     each = [differential_axes(*pair) for pair in zip(labels.inputs, labels.delta, strict=True)]
     axes = max(1, *(matrix.shape[1] for matrix in each))
     # A replication that needs fewer axes than another gets zeros for the rest.

@@ -11,16 +11,12 @@ from dataclasses import dataclass
 from dml_lightning import work
 from dml_lightning.labels.simulation import MAX_PATHS, PART_VALUES, Simulation
 from dml_lightning.pricer.network import Network
+from dml_lightning.recipe import recipe_for
 from dml_lightning.training.model import Model, ModuleModel
 from dml_lightning.training.optimizers.settings import GaussNewton, Optimizer, Soap, method_for
 from dml_lightning.validation import batches
 
-_EPOCHS = {True: 60, False: 120}  # that samples are sized for, if exact and if not
 _MOST_EPOCHS = 2000
-_LEAST_PATHS = 4
-_MOST_ON_ONE_AXIS = 3072  # new samples; more paths do as well there, and leave the steps quick
-_WIDEST = 128
-_WIDEST_ON_ONE_AXIS = 26  # the most that Gauss-Newton's whole matrix takes, at depth 2
 
 
 @dataclass
@@ -65,23 +61,23 @@ class Costs:
     def sizes(self, label_seconds: float, fit_seconds: float, axes: int) -> tuple[int, int]:
         """New samples, and paths for each: as many samples as the fit can digest."""
         network = Network(axes, self.width(fit_seconds, axes), 4, "silu")
-        samples = fit_seconds / _EPOCHS[self.exact] / self.epoch(Soap(), network, 2**16) * 2**16
-        samples = min(samples, _MOST_ON_ONE_AXIS) if axes == 1 else samples
-        affordable = label_seconds / self.labels(1, 1 if self.exact else _LEAST_PATHS)
+        recipe = recipe_for(axes).rounds
+        epochs = recipe.exact_epochs if self.exact else recipe.epochs
+        samples = fit_seconds / epochs / self.epoch(Soap(), network, 2**16) * 2**16
+        samples = min(samples, recipe.most_new_samples)
+        affordable = label_seconds / self.labels(1, 1 if self.exact else recipe.least_paths)
         samples = int(max(1024, min(samples, affordable, 0.75 * self.most_samples)))
         if self.exact:
             return samples, 1
         # A power of two balances each sample's Sobol points.
         paths = label_seconds / (self.labels(samples, 1) - self.labels(samples, 0))
-        paths = 2 ** math.ceil(math.log2(min(max(paths, _LEAST_PATHS), MAX_PATHS)))
+        paths = 2 ** math.ceil(math.log2(min(max(paths, recipe.least_paths), MAX_PATHS)))
         return max(1024, min(samples, int(label_seconds / self.labels(1, paths)))), paths
 
     def width(self, fit_seconds: float, axes: int) -> int:
         """The width that a fit of that long can use."""
-        counted = max(fit_seconds / self.fit_pace / self.simulation.replications, 1)
-        if axes == 1:
-            return min(_WIDEST_ON_ONE_AXIS, round(14 * counted**0.2))
-        return min(_WIDEST, max(32, 16 * round((1.5 + axes / 100) * counted**0.2)))
+        counted = fit_seconds / self.fit_pace / self.simulation.replications
+        return recipe_for(axes).rounds.network_width(counted, axes)
 
     def grown(
         self, model: Model | ModuleModel, network: object, fit_seconds: float, axes: int
@@ -102,8 +98,9 @@ class Costs:
         if not (default and type(given) is GaussNewton and isinstance(network, Network)):
             return given
         method = method_for(given, network)
-        if isinstance(method, GaussNewton) and network.inputs == 1:
-            method = GaussNewton(tolerance=0.01, curvature_samples=max(512, 2 * network.size))
+        tolerance = recipe_for(network.inputs).rounds.tolerance
+        if isinstance(method, GaussNewton) and tolerance is not None:
+            method = GaussNewton(tolerance=tolerance, curvature_samples=max(512, 2 * network.size))
         epochs = min(round(fit_seconds / self.epoch(method, network, samples)), _MOST_EPOCHS)
         if not isinstance(method, GaussNewton):
             return Soap(max(epochs, 4))

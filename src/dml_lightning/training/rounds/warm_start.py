@@ -11,6 +11,7 @@ from dml_lightning.labels.labels import Labels
 from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.pricer.scaling import Scaling
+from dml_lightning.recipe import RECIPE, recipe_for
 from dml_lightning.training.module import DifferentialModule
 from dml_lightning.training.optimizers.settings import GaussNewton
 from dml_lightning.training.preparation.targets import Targets, Units
@@ -23,7 +24,8 @@ class WarmModule(DifferentialModule):
     `targeted` says that the worst error counts, and not the mean.
     """
 
-    _quiet = 1e-2  # later rounds keep the first one's units, and their labels are far quieter
+    # Later rounds keep the first one's units, and their labels have far less variance.
+    _exact_below = RECIPE.rounds.low_variance
 
     def __init__(
         self, *settings: Any, units: Units, previous: Pricer | None, deadline: float, targeted: bool
@@ -56,9 +58,9 @@ class WarmModule(DifferentialModule):
 
     @property
     def cut_short(self) -> bool:
-        """Whether Gauss-Newton's steps along one axis still gained much when it ended."""
-        solver = self._solver
-        return solver is not None and self.network.inputs == 1 and solver.gain.max().item() > 1
+        """Whether Gauss-Newton's steps still gained much when it ended."""
+        much = recipe_for(self.network.inputs).rounds.unfinished_gain
+        return self._solver is not None and self._solver.gain.max().item() > much
 
     def share_done(self, epochs: float) -> float:
         if self.deadline < math.inf:
