@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from dml_lightning.errors import DmlError, InputError
+from dml_lightning.errors import DmlError, InputError, UserCodeError
 
 _LIBRARIES = (Path(__file__).parent, Path(torch.__file__).parent)
 _HARMLESS = {"__init__", "__repr__", "__str__", "check", "describe_terms", "spot_levels"}
@@ -37,13 +37,7 @@ def call_shaped(
     except DmlError:
         raise
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        theirs = (f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES)))
-        frame = next(theirs, frames[-1])
-        raise InputError(
-            f"The {name} failed on a tensor of shape {given}, at {Path(frame.filename).name} "
-            f"line {frame.lineno}: {type(error).__name__}: {error}"
-        ) from error
+        raise failure(f"The {name} failed on a tensor of shape {given}", error) from error
     if not isinstance(result, Tensor):
         raise InputError(f"The {name} returned {type(result).__name__}. Return a torch tensor.")
     if result.shape not in shapes:
@@ -52,6 +46,17 @@ def call_shaped(
             f"Return shape {' or '.join(map(str, shapes))}."
         )
     return result.to(arguments[0].dtype)
+
+
+def failure(what: str, error: Exception) -> UserCodeError:
+    """`error` as a message that starts with `what`, and names the user's line."""
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = (f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES)))
+    frame = next(theirs, frames[-1])
+    line = f"{Path(frame.filename).name} line {frame.lineno}"
+    made = UserCodeError(f"{what}, at {line}: {type(error).__name__}: {error}")
+    made.line = line
+    return made
 
 
 def finite(name: str, result: Tensor) -> Tensor:

@@ -1,4 +1,6 @@
+import copy
 import math
+import pickle
 
 import pytest
 import torch
@@ -17,6 +19,7 @@ from dml_lightning import (
     InputError,
     LikelihoodRatio,
     NormalSpots,
+    Pathwise,
     Product,
     Simulation,
     Vanilla,
@@ -135,3 +138,15 @@ def still(state, time):
 def test_faults_in_users_code_are_named(dynamics, payoff, message):
     with pytest.raises(InputError, match=message):
         Simulation(Product(dynamics, payoff, steps=2), LikelihoodRatio()).rehearse()
+
+
+def test_a_product_does_not_change_and_its_copies_are_analysed_afresh():
+    product = Product(BlackScholes(), Digital(1.1))
+    for name in ("payoff", "dynamics", "maturity", "steps", "vary"):
+        with pytest.raises(AttributeError):
+            setattr(product, name, getattr(product, name))
+    assert Pathwise().bias(product)
+    other = copy.copy(product)
+    other.payoff = Vanilla(1.1)
+    assert not Pathwise().bias(other) and Pathwise().bias(product)
+    assert Pathwise().bias(pickle.loads(pickle.dumps(product)))

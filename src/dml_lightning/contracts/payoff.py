@@ -88,6 +88,10 @@ class Payoff(ABC):
             )
         return self, dates
 
+    def from_spots(self, spots: Tensor) -> Self:
+        """The payoff on its dates, given today's `spots` (assets,), with its past accounted for."""
+        return self
+
     def special_term(self) -> str | None:
         """A term that the hand-written conditional formulas do not cover."""
         return None

@@ -32,9 +32,10 @@ _TWIN_DRAWS = 2**27  # over all periods
 class Contract(Protocol):
     """What learning reads of a product."""
 
-    steps: int
-    assets: int
-
+    @property
+    def steps(self) -> int: ...
+    @property
+    def assets(self) -> int: ...
     @property
     def dynamics(self) -> Any: ...
     @property

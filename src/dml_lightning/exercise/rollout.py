@@ -13,7 +13,6 @@ from dml_lightning.errors import InputError
 from dml_lightning.exercise.terms import ExerciseTerms, ending_early
 from dml_lightning.models.base import ex_dividend
 from dml_lightning.simulation.paths import Paths, States
-from dml_lightning.user_code import declares
 
 _AMOUNT = "exercise amount"
 _COMPARED_ASSETS = 24  # up to it, comparing every pair is faster than a sort
@@ -133,11 +132,11 @@ class Rollout:
     def forgets(self) -> bool:
         """Whether the contract is known to remember nothing of the path."""
         own = isinstance(self.terms.amounts[0], Payoff)
-        return declares(self.chain.payoff, "last_date_only") and not own
+        return self.terms.last_date_only and not own
 
     @cached_property
     def _cash(self) -> Sequence[Tensor]:
-        if declares(self.chain.payoff, "last_date_only"):
+        if self.terms.last_date_only:
             return self._pay(self.chain.payoff, self.spots[-1:], len(self.chain.ends) - 1)
         return self._pay(self.chain.payoff, self.spots[1:])
 
@@ -153,7 +152,7 @@ class Rollout:
             return amount * (self.continued(period, soaring)[1] != 0)
         if given is not None:
             return self._pay(given, self.spots[1 : date + 1], name=_AMOUNT)[-1]
-        first = date - 1 if declares(payoff, "last_date_only") else 0
+        first = date - 1 if self.terms.last_date_only else 0
         try:
             ended = self._pay(ending_early(payoff), self.spots[first + 1 : date + 1], first)[-1]
         except InputError as error:

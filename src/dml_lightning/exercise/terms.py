@@ -24,7 +24,9 @@ from dml_lightning.market.dates import (
     listed,
     on_calendar,
 )
-from dml_lightning.user_code import declares, required
+from dml_lightning.simulation.properties import Properties
+from dml_lightning.simulation.timeline import ContractDates
+from dml_lightning.user_code import required
 
 Amount = float | Sequence[float] | Callable[..., Tensor] | None
 _HALF_DAY = 0.5 / DAYS_A_YEAR
@@ -80,23 +82,26 @@ class ExerciseTerms:
     starts: tuple[int, ...]  #: how many dates of the path lie up to each period's start
     #: For each exercise date: a number, a function as a payoff, or None for the contract's own.
     amounts: tuple[float | Payoff | None, ...]
+    last_date_only: bool  #: the payoff reads no earlier spots
+    knows_its_end: bool  #: it says on which paths it has ended
 
     @classmethod
     def of(
         cls,
         exercise: Exercise,
         payoff: Payoff,
-        own: Dates,
-        watched: Dates,
+        dates: ContractDates,
+        known: Properties,
         today: datetime.date | None,
     ) -> "ExerciseTerms":
-        """Check `exercise` against the payoff's `own` dates. Its path holds the `watched` ones."""
+        """Check `exercise` against the payoff and its `dates`."""
+        own, monitored = dates.own, dates.monitored
         if not isinstance(exercise, Exercise):
             raise InputError(
                 f"exercise must be an Exercise, not {exercise!r}. On the command line, write "
                 "+product/exercise=holder, or issuer."
             )
-        if "bridge" in payoff.extra_arguments():
+        if dates.continuous:
             raise InputError(
                 "A payoff that is watched at all times has no dates on which to exercise. "
                 "Watch it on dates, as in dates=252."
@@ -129,8 +134,9 @@ class ExerciseTerms:
                 f"No exercise date lies between today and the maturity: the payoff has {own}. Give "
                 "it more, as in product.payoff.dates=12, or set product.exercise=null."
             )
-        starts = [watched.times.index(own.times[at]) + 1 for at, _ in kept]
-        return cls(1 if exercise.by == "holder" else -1, (0, *starts), tuple(a for _, a in kept))
+        starts = [monitored.times.index(own.times[at]) + 1 for at, _ in kept]
+        side, amounts = 1 if exercise.by == "holder" else -1, [amount for _, amount in kept]
+        return cls(side, (0, *starts), tuple(amounts), known.last_date_only, note)
 
     def steps_until(self, times: Sequence[float], grid: Sequence[float]) -> list[int]:
         """How many steps of `grid` lie up to each period's start, given the path's `times`."""
@@ -141,9 +147,9 @@ class ExerciseTerms:
         """Whether exercise might cost the holder money, though the payoff never does."""
         return any(isinstance(each, Payoff) or (each or 0) < 0 for each in self.amounts)
 
-    def notes(self, payoff: Payoff) -> list[str]:
+    def notes(self) -> list[str]:
         """What a user should know of how the right was read."""
-        may_end = not (isinstance(payoff, Autocall) or declares(payoff, "last_date_only"))
+        may_end = not (self.knows_its_end or self.last_date_only)
         if may_end and self.side > 0 and isinstance(self.amounts[0], float):
             return [
                 "The holder may take exercise.amount on every path. If the contract can end "
@@ -151,7 +157,7 @@ class ExerciseTerms:
             ]
         return []
 
-    def unit_slips(self, payoff: Payoff) -> list[str]:
+    def unit_errors(self, payoff: Payoff) -> list[str]:
         """Warnings of an amount that seems to be in the wrong unit."""
         largest = max(each if isinstance(each, float) else 0 for each in self.amounts)
         if isinstance(payoff, Autocall) and largest > 3:

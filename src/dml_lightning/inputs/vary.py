@@ -10,6 +10,7 @@ import math
 import random
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import torch
@@ -84,6 +85,34 @@ class Varied:
     def of(self, *parts: Part) -> list[str]:
         """The names of the inputs that belong to `parts`."""
         return [name for name, each in self.inputs.items() if each.part in parts]
+
+    def numbers(self, *parts: Part) -> set[str]:
+        """The numbers of `parts` that hold an input."""
+        return {self.inputs[name].number for name in self.of(*parts)}
+
+    @cached_property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The low and the high end of each input."""
+        return {name: (each.low, each.high) for name, each in self.inputs.items()}
+
+    def today(self, spots: Tensor) -> Tensor:
+        """Today's `spots` (assets,), followed by today's value of each input."""
+        return torch.cat([spots, spots.new_tensor([*self.point().values()])])
+
+    def payoff_at(self, payoff: Payoff, share: float | None = None) -> Payoff:
+        """`payoff` with each input at a `share` of the way through its range. None is today."""
+        if not self.of("payoff"):
+            return payoff
+        return payoff.with_values(**self.at("payoff", self.point(share)))
+
+    def extreme_payoffs(self, payoff: Payoff) -> list[Payoff]:
+        """`payoff`, and that at the low and the high ends of the terms that vary."""
+        shares = (0, 1) if self.of("payoff") else ()
+        return [payoff, *(self.payoff_at(payoff, share) for share in shares)]
+
+    def extreme_models(self, model: Dynamics) -> list[Dynamics]:
+        """`model` in the middle of the ranges, and with each number at both its ends."""
+        return [model.with_values(**case) for case in self.extremes("dynamics")]
 
     def at(self, part: Part, point: Mapping[str, float]) -> dict[str, Any]:
         """A part's numbers that vary, at a `point` that names each input."""

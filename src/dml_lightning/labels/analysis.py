@@ -3,8 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
-from typing import Any, TypeVar, cast
-from weakref import WeakKeyDictionary
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -18,26 +17,25 @@ from dml_lightning.tracing.discontinuities import PATHS, Discontinuities, trace_
 Found = TypeVar("Found")
 
 _PROBE_SEED = 2**61  # past every training and reference seed
-_remembered: WeakKeyDictionary[Product, dict[object, Any]] = WeakKeyDictionary()
 
 
 def once_per_product(find: Callable[[Product], Found]) -> Callable[[Product], Found]:
-    """Remember what `find` returns for each product, which it must not refer to."""
+    """Keep what `find` returns in the product's `analysis`."""
+    key = f"{find.__module__}.{find.__qualname__}"
 
     @wraps(find)
     def remembered(product: Product) -> Found:
-        known = _remembered.setdefault(product, {})
-        if find not in known:
+        if key not in product.analysis:
             with torch.inference_mode(False), torch.enable_grad():
-                known[find] = find(product)
-        return cast(Found, known[find])
+                product.analysis[key] = find(product)
+        return cast(Found, product.analysis[key])
 
     return remembered
 
 
 def forget(product: Product) -> None:
     """Have `product` analysed afresh: a number that its payoff reads may have been changed."""
-    _remembered.pop(product, None)
+    product.analysis.clear()
     if product.exercise:
         forget(cast(Product, product.exercise.plain))
 

@@ -28,6 +28,7 @@ class Dates:
     past: int = 0  #: how many more were listed, on or before today
     today: datetime.date | None = None  #: given only if they were calendar dates
     stated: bool = True  #: false if neither `dates` nor `steps` was given
+    payment: float | None = None  #: when the last date's cash is paid, if that is later
 
     @property
     def past_ones(self) -> str:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning.errors import InputError
-from dml_lightning.market.dates import SAME_TIME
+from dml_lightning.market.dates import SAME_TIME, Dates
 from dml_lightning.models.base import Dynamics
 
 _SHORTEST = 1e-10  # a share of a span that stands for none of it, where √t has no derivative
@@ -30,9 +30,14 @@ class Clock:
 
 
 def check_clock(
-    ranges: dict[str, tuple[float, float]], dynamics: Dynamics, first: float, maturity: float
+    ranges: dict[str, tuple[float, float]], dynamics: Dynamics, first: float, dates: Dates
 ) -> None:
     """Refuse ranges over which the price is not one smooth function. `first` is as in `Clock`."""
+    maturity = dates.times[-1]
+    if "maturity" in ranges and dates.payment is not None:
+        raise InputError(
+            "'maturity' cannot vary for a contract that pays after its last date. Vary time."
+        )
     if "maturity" in ranges and dynamics.ex_dividends_given:
         raise InputError(
             "'maturity' cannot vary with cash dividends: the price jumps at each ex-date. "

@@ -18,7 +18,6 @@ from dml_lightning.models.brownian import Brownian
 from dml_lightning.models.merton import Merton, poisson_chances
 from dml_lightning.product import Product
 from dml_lightning.simulation.paths import Paths
-from dml_lightning.user_code import customised
 
 _MAX_NODES = 6_000
 _MAX_KERNEL_VALUES = 2**28  # over all the steps that differ
@@ -30,7 +29,8 @@ def exact_price(product: Product) -> Callable[[Tensor], Tensor] | None:
     option, dynamics = product.payoff, product.dynamics
     if not (isinstance(dynamics, Brownian) and isinstance(option, Option)):
         return None
-    if customised(dynamics) or customised(option) or option.ramp or product.exercise:
+    built_in = product.properties.built_in_model and product.properties.built_in_payoff
+    if not built_in or option.ramp or product.exercise:
         return None
     if not product.additive or (option.averages and product.dates > 1):
         return None

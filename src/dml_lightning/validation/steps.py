@@ -9,7 +9,8 @@ from torch import Tensor
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import Estimator
 from dml_lightning.labels.estimators.pathwise import NoLabels
-from dml_lightning.product import MAX_DRAWS_PER_PATH, MAX_STEPS, Product
+from dml_lightning.product import Product
+from dml_lightning.simulation.stepping import MAX_DRAWS_PER_PATH, MAX_STEPS
 from dml_lightning.validation import batches, points
 from dml_lightning.validation.units import price_unit
 

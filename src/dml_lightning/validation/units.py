@@ -11,7 +11,9 @@ def price_unit(product: Product | None, prices: Tensor) -> tuple[float, str]:
     """The unit's size and name. Where a contract has no evident one, `prices` give it."""
     size, name = 0.0, ""
     payoff = product and product.payoff
-    if isinstance(payoff, Autocall):
+    if product is not None and product.notional is not None:
+        size, name = product.notional, "the notional"
+    elif isinstance(payoff, Autocall):
         size, name = 1.0, "the notional"
     elif isinstance(payoff, Option) and all(leg.digital for leg in payoff.legs):
         size, name = max(abs(leg.quantity) for leg in payoff.legs), "the payout"

@@ -60,12 +60,7 @@ class Estimator(ABC):
         """
         if not product.looped:
             return {}
-        line = product.looped.partition(", at ")[2].partition(":")[0]
-        reason = (
-            f"the payoff does not run under torch.vmap{line and f' ({line})'}. "
-            "Write x = x + y for +=, torch.where for an `if` or a mask, and torch.exp for math.exp"
-        )
-        return dict.fromkeys(product.varied.of("payoff"), reason)
+        return dict.fromkeys(product.varied.of("payoff"), product.looped.rstrip("."))
 
     def delta_inputs(self, product: Product) -> list[int]:
         """The places of the inputs that get a derivative label."""

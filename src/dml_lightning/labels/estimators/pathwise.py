@@ -1,6 +1,5 @@
 """Estimators that differentiate the payoff along each path."""
 
-import copy
 from dataclasses import replace
 
 import torch
@@ -62,9 +61,7 @@ class Smoothed(Pathwise):
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
         deviation = (product.weights @ product.loadings).norm().item()
-        ramped = copy.copy(product)
-        ramped.payoff = product.payoff.smoothed(self.width * deviation)
-        return super().estimate(ramped, inputs, draws)
+        return super().estimate(product.smoothed(self.width * deviation), inputs, draws)
 
     def bias(self, product: Product) -> str | None:
         if payoff_discontinuities(product).continuous:
