@@ -10,35 +10,15 @@ import pytest
 import torch
 
 from benchmarks.compiled import Compiled
-from dml_lightning import InputError, Pricer, export_c
+from dml_lightning import InputError, export_c
 from dml_lightning.app.cli import main
 from dml_lightning.pricer.activations import ACTIVATIONS
 from dml_lightning.pricer.module_network import ModuleNetwork
 from dml_lightning.pricer.network import Network
-from dml_lightning.pricer.scaling import Scaling
-from dml_lightning.pricer.training_range import TrainingRange
-from dml_lightning.pricer.warp import Warp
+from tests.pricer.support import made
 
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 C99, CPP = ["cc", "-std=c99", *STRICT], ["c++", "-x", "c++", "-std=c++11", *STRICT]
-
-
-def made(network, names=("a", "b", "c"), assets=2, replications=2, bends=0):
-    """A pricer with random weights, over correlated inputs."""
-    generator, inputs = torch.Generator().manual_seed(0), len(names)
-
-    def normal(*shape):
-        return torch.randn(replications, *shape, generator=generator, dtype=torch.float64)
-
-    warp = None
-    if bends:  # those with a slope of 0 are unused
-        centre, slope, height = (normal(inputs, bends) for _ in range(3))
-        warp = Warp(centre, 30 * slope.relu(), height.abs() / 5)
-    projection = normal(inputs, network.inputs) / inputs**0.5
-    scaling = Scaling(normal(inputs), projection, normal(), normal().exp(), warp)
-    covered = TrainingRange.around(normal(500, inputs) + 3 * normal(500, 1))
-    weights = 2 * normal(network.size) / network.width**0.5
-    return Pricer(names, assets, network, weights, scaling, covered)
 
 
 def assert_same(compiled, pricer):
@@ -55,8 +35,8 @@ def assert_same(compiled, pricer):
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS)
-def test_each_activation_with_a_warp_and_replications(tmp_path, activation):
-    pricer = made(Network(2, 7, 3, activation), bends=2)
+def test_each_activation_with_an_input_transform_and_replications(tmp_path, activation):
+    pricer = made(Network(2, 7, 3, activation), regions=2)
     export_c(pricer, tmp_path / "p.c")
     assert_same(compiled := Compiled(tmp_path / "p.c", pricer, C99), pricer)
     price, *_, outside = compiled.predict(np.array([[0, np.nan, 0]]))

@@ -116,6 +116,21 @@ def test_save_and_load(pricer, tmp_path):
     assert (Pricer.load(tmp_path).predict(ROWS).gamma == pricer.predict(ROWS).gamma).all()
 
 
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda whole: whole[:-64] + bytes(64),
+        lambda whole: whole[:-3] + bytes([whole[-3] ^ 1]) + whole[-2:],
+        lambda whole: whole.replace(b"silu", b"tanh"),
+    ],
+)
+def test_a_file_that_has_changed_is_refused(pricer, tmp_path, spoil):
+    pricer.save(path := tmp_path / "pricer.safetensors")
+    path.write_bytes(spoil(path.read_bytes()))
+    with pytest.raises(InputError, match="damaged: its checksum"):
+        Pricer.load(path)
+
+
 def test_the_report_is_stored_and_the_format_stays_1(pricer, tmp_path):
     assert pricer.report == {}
     pricer.report = {"worst": {"price": 1e-4, "at": [1.0, 1.1, 0.2]}}

@@ -40,7 +40,6 @@ def export_c(pricer: Pricer, path: str | os.PathLike[str], prefix: str = "pricer
             f"not {prefix!r}."
         )
     networks = [_network(pricer, network, index) for index in range(pricer.replications)]
-    low, high = pricer.training_range.box
     setup, value, slope, curvature = _ACTIVATIONS[network.activation]
     lines = [setup, f"*slope = {slope};", f"*curvature = {curvature};", f"return {value};"]
     doubles = 7 * len(pricer.inputs) + 2 * network.inputs + (4 * network.depth + 5) * network.width
@@ -54,16 +53,14 @@ def export_c(pricer: Pricer, path: str | os.PathLike[str], prefix: str = "pricer
         axes=network.inputs,
         width=network.width,
         depth=network.depth,
-        bends=len(networks[0][0][0]),
+        regions=len(networks[0][0][0]),
         networks=pricer.replications,
         names=", ".join(map(_literal, pricer.inputs)),
-        low=_initializer(low.tolist()),
-        high=_initializer(high.tolist()),
-        centre=_initializer(pricer.training_range.centre.tolist()),
-        ellipsoid=_initializer(pricer.training_range.ellipsoid.flatten().tolist()),
         weights=_initializer(networks),
         activation=network.activation,
         activate=textwrap.indent("\n".join(lines), "    "),
+        nonnegative=int(pricer.exact.nonnegative),
+        **_limits(pricer),
     )
     write_text(path, text)
 
@@ -76,15 +73,34 @@ def refuse_module(name: str) -> NoReturn:
     )
 
 
+def _limits(pricer: Pricer) -> dict[str, str]:
+    """The arrays of the domain and of the knock-out."""
+    domain, knock_out, inputs = pricer.domain, pricer.exact.knock_out, len(pricer.inputs)
+    never_met = torch.eye(inputs + 1)[-1:]  # a barrier of a constant 1, as C has no empty arrays
+    low, high = domain.box
+    arrays = {
+        "low": low,
+        "high": high,
+        "centre": domain.centre,
+        "ellipsoid": domain.ellipsoid.flatten(),
+        "logarithmic": torch.zeros(inputs) if domain.logarithmic is None else domain.logarithmic,
+        "barriers": never_met if domain.barriers is None else domain.barriers,
+        "knock_outs": never_met if knock_out is None else knock_out.barriers,
+        "rebate": torch.zeros(3, inputs + 1) if knock_out is None else knock_out.rebate,
+    }
+    counts = {f"{name}_count": str(len(arrays[name])) for name in ("barriers", "knock_outs")}
+    return counts | {name: _initializer(array.tolist()) for name, array in arrays.items()}
+
+
 def _network(pricer: Pricer, network: Network, index: int) -> list[Any]:
     """The members of one replication's struct."""
-    scaling, warp = pricer.scaling, pricer.scaling.warp
+    scaling, transform = pricer.scaling, pricer.scaling.warp
     *hidden, (last, last_bias) = network.layers(pricer.weights[index : index + 1])
-    bends = torch.zeros(len(pricer.inputs), 1, 3)  # C has no empty arrays
-    if warp is not None and warp.slope.numel():
-        bends = torch.stack([warp.centre[index], warp.slope[index], warp.height[index]], 2)
+    regions = torch.zeros(len(pricer.inputs), 1, 3)  # C has no empty arrays
+    if transform is not None and transform.slope.numel():
+        regions = torch.stack([each[index] for each in vars(transform).values()], 2)
     members = [
-        bends,
+        regions,
         scaling.input_mean[index],
         scaling.projection[index].flatten(),
         torch.cat([matrix[0].T.flatten() for matrix, _ in hidden]),

@@ -32,7 +32,7 @@ class _Graph(torch.nn.Module):
         pricer = self.pricer
         price, gradient, gamma = (each.mean(0) for each in pricer.evaluate(inputs, order=2))
         delta = gradient[:, : pricer.assets].clone()
-        return price, delta, gamma, gradient, pricer.training_range.outside(inputs)
+        return price, delta, gamma, gradient, pricer.outside(inputs)
 
 
 def export_onnx(pricer: Pricer, path: str | os.PathLike[str]) -> None:
@@ -42,7 +42,7 @@ def export_onnx(pricer: Pricer, path: str | os.PathLike[str]) -> None:
     """
     if not (find_spec("onnx") and find_spec("onnxscript")):
         raise InputError("Export needs the onnx extra: pip install 'dml-lightning[onnx]'")
-    example = pricer.training_range.centre.repeat(7, 1)
+    example = pricer.domain.centre.repeat(7, 1)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     logger.setLevel(logging.ERROR)

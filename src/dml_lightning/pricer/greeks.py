@@ -71,7 +71,7 @@ class Greeks(Values):
 
     Attributes:
         spread: The standard deviations over the replications, or None if there is only one.
-        outside: Whether each row lies outside the training range: (n,).
+        outside: Whether each row lies outside the domain, where values cannot be trusted: (n,).
     """
 
     spread: Values | None

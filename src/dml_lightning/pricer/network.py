@@ -98,11 +98,11 @@ class Network:
             if index:
                 tangent = tangent * slopes[index - 1].unsqueeze(2)
                 tangent = torch.bmm(layers[index][0], tangent.flatten(2)).view(tangent.shape)
-            bent = tangent * (adjoints[index + 1] * next(each)).unsqueeze(2)
+            curved = tangent * (adjoints[index + 1] * next(each)).unsqueeze(2)
             if along is None:
-                terms.append(_sum_of_outer_products(bent, tangent.expand_as(bent)))
+                terms.append(_sum_of_outer_products(curved, tangent.expand_as(curved)))
             else:
-                terms.append((bent * tangent).sum(1))
+                terms.append((curved * tangent).sum(1))
         return [*results, torch.stack(terms).sum(0)]
 
 

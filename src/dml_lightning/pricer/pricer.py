@@ -2,10 +2,10 @@
 
 import os
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,14 +13,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dml_lightning.errors import InputError
+from dml_lightning.inputs.domain import Domain
 from dml_lightning.pricer import storage
+from dml_lightning.pricer.exact_values import ExactValues
 from dml_lightning.pricer.greeks import Array, Greeks, Values
 from dml_lightning.pricer.module_network import Factory, ModuleNetwork
 from dml_lightning.pricer.network import Network
+from dml_lightning.pricer.one_row import RowNetwork
 from dml_lightning.pricer.scaling import Scaling
-from dml_lightning.pricer.training_range import TrainingRange
 
 _CHUNK_VALUES = 2**16  # of one layer's output at a time, so that a chunk stays in the cache
+_MOST_ROW_NETWORKS = 8  # more are evaluated faster together, even for one row
+_Kind = TypeVar("_Kind", bound=Values)
 
 
 class Pricer:
@@ -29,6 +33,8 @@ class Pricer:
     Attributes:
         inputs: The names of the columns that `predict` takes, spots first.
         assets: How many of them are spots.
+        training_range: Where its networks hold, which is also its `domain`.
+        exact: What it takes from the contract, and not from its networks.
         settings: Those of the run that trained it.
         report: That run's account of its errors, as plain JSON values; empty if it made none.
     """
@@ -40,14 +46,15 @@ class Pricer:
         network: Network | ModuleNetwork,
         weights: Tensor,
         scaling: Scaling,
-        training_range: TrainingRange,
+        training_range: Domain,
         settings: Mapping[str, Any] | None = None,
         report: Mapping[str, Any] | None = None,
+        exact: ExactValues | None = None,
     ) -> None:
         self.inputs, self.assets, self.network = list(inputs), assets, network
         self.weights = weights.to("cpu", torch.float64)
         self.scaling = Scaling.from_tensors(_on_cpu(scaling.tensors()))
-        self.training_range = TrainingRange(**_on_cpu(vars(training_range)))
+        self.training_range, self.exact = training_range.cpu(), (exact or ExactValues()).cpu()
         self.settings, self.report = dict(settings or {}), dict(report or {})
         layers: Any = network.layers(self.weights)
         if isinstance(network, Network):
@@ -83,7 +90,13 @@ class Pricer:
             "training_range": self.training_range,
             "settings": self.settings,
             "report": self.report,
+            "exact": self.exact,
         }
+
+    @property
+    def domain(self) -> Domain:
+        """Where its networks were trained, and their errors searched."""
+        return self.training_range
 
     @property
     def replications(self) -> int:
@@ -93,16 +106,25 @@ class Pricer:
     def predict(self, inputs: ArrayLike | Mapping[str, ArrayLike]) -> Greeks:
         """Price rows given as (n, inputs), as (n,) for one input, or as columns by name."""
         rows = self._rows(inputs)
-        first = self._statistics(rows, order=1)
-        second = cache(lambda diagonal: self._statistics(rows, 2, diagonal)[0])
+        if self._is_plain_row(rows):
+            first = self._row_statistics(rows[0])
+            outside = np.array([not self.domain.contains_row(rows[0])])
+        else:
+            first = self._statistics(rows, order=1)
+            outside = self.outside(torch.from_numpy(rows)).numpy()
+        found: dict[bool, Array] = {}
 
-        def parts(index: int) -> tuple[Array, Array, Callable[[], Array], Callable[[], Array]]:
+        def second(diagonal: bool) -> Array:
+            if diagonal not in found:
+                found[diagonal] = self._statistics(rows, 2, diagonal)[0]
+            return found[diagonal]
+
+        def values(kind: "type[_Kind]", index: int) -> _Kind:
             gammas = (lambda: second(False)[index]), (lambda: second(True)[index])
-            return first[0][index], first[1][index], *gammas
+            return kind(self.inputs, self.assets, first[0][index], first[1][index], *gammas)
 
-        greeks = Greeks(self.inputs, self.assets, *parts(0))
-        greeks.outside = self.training_range.outside(rows).numpy()
-        greeks.spread = Values(self.inputs, self.assets, *parts(1)) if len(first[0]) > 1 else None
+        greeks = values(Greeks, 0)
+        greeks.outside, greeks.spread = outside, values(Values, 1) if len(first[0]) > 1 else None
         return greeks
 
     def evaluate(self, rows: Tensor, order: int, diagonal: bool = False) -> list[Tensor]:
@@ -124,25 +146,60 @@ class Pricer:
             spots = scaling.projection[:, : self.assets]
             half = ((scale * spots) @ outputs[2].flatten(2)).unflatten(2, (self.network.inputs, -1))
             results.append((spots.unsqueeze(1) @ half).permute(0, 3, 1, 2))
-        if order > 0 and scaling.warp is not None:  # those are by the stretched inputs
+        if order > 0 and scaling.warp is not None:  # those are by the transformed inputs
             first, second = scaling.warp.derivatives(rows)
             if order > 1:
-                rates, bent = first[..., : self.assets], (results[1] * second)[..., : self.assets]
+                rates = first[..., : self.assets]
+                curved = (results[1] * second)[..., : self.assets]
                 if diagonal:
-                    results[2] = results[2] * rates * rates + bent
+                    results[2] = results[2] * rates * rates + curved
                 else:
-                    own = bent.unsqueeze(3) * torch.eye(self.assets, dtype=bent.dtype)
+                    own = curved.unsqueeze(3) * torch.eye(self.assets, dtype=curved.dtype)
                     results[2] = results[2] * rates.unsqueeze(3) * rates.unsqueeze(2) + own
             results[1] = results[1] * first
-        return results
+        return self.exact.applied(rows, results)
+
+    def outside(self, rows: Tensor) -> Tensor:
+        """Whether each of `rows` (n, inputs) is flagged: it is neither in the domain nor exact."""
+        outside = self.domain.outside(rows)
+        if self.exact.knock_out is None:
+            return outside
+        low, high = self.domain.box  # a knocked-out option's value is exact at any spot
+        other_beyond = (~((rows >= low) & (rows <= high)))[:, 1:].any(1)
+        return outside & (other_beyond | ~self.exact.knock_out.is_dead(rows))
 
     def chunks(self, rows: Tensor, order: int) -> Sequence[Tensor]:
         """`rows` in runs that `evaluate` handles in little memory."""
         breadth = self.network.width * (len(self.inputs) if order > 1 else 1)
         return rows.split(max(16, _CHUNK_VALUES // (self.replications * breadth)))
 
-    def _statistics(self, rows: Tensor, order: int, diagonal: bool = False) -> list[Array]:
+    @cached_property
+    def _row_networks(self) -> list[RowNetwork]:
+        if not isinstance(self.network, Network) or self.replications > _MOST_ROW_NETWORKS:
+            return []
+        parts = self.network, self.weights, self.scaling, self.exact
+        return [RowNetwork(*parts, index) for index in range(self.replications)]
+
+    def _is_plain_row(self, rows: Array) -> bool:
+        """Whether there is one row, whose values are those of `_row_networks`."""
+        if len(rows) != 1 or not self._row_networks:
+            return False
+        if self.exact.knock_out is None:
+            return True
+        barriers = self.exact.knock_out.barriers.numpy()
+        return bool((barriers[:, :-1].dot(rows[0]) + barriers[:, -1]).min() > 0)
+
+    def _row_statistics(self, row: Array) -> list[Array]:
+        """As `_statistics` of order 1."""
+        prices, gradients = zip(*[each.evaluate(row) for each in self._row_networks], strict=True)
+        values = [np.array(prices)[:, None], np.array(gradients)[:, None]]
+        if len(prices) == 1:
+            return values
+        return [np.array([each.mean(0), each.std(0, ddof=1)]) for each in values]
+
+    def _statistics(self, array: Array, order: int, diagonal: bool = False) -> list[Array]:
         """The price and gradient, or for `order` 2 the gamma; each as its mean, then any spread."""
+        rows = torch.from_numpy(array)
         evaluate = partial(self.evaluate, diagonal=True) if diagonal else self.evaluate
         results: list[Array] = []
         start = 0
@@ -160,7 +217,7 @@ class Pricer:
                 start += len(part)
         return results
 
-    def _rows(self, inputs: Any) -> Tensor:
+    def _rows(self, inputs: Any) -> Array:
         names = ", ".join(self.inputs)
         if hasattr(inputs, "keys") and getattr(inputs, "ndim", 2) == 2:  # a mapping or a DataFrame
             if missing := [name for name in self.inputs if name not in inputs]:
@@ -181,7 +238,7 @@ class Pricer:
         if not np.isfinite(rows).all():
             row, column = np.argwhere(~np.isfinite(rows))[0]
             raise InputError(f"{self.inputs[column]} is not finite in row {row}. Give a number.")
-        return torch.from_numpy(rows)
+        return rows
 
     def __repr__(self) -> str:
         return f"Pricer(inputs={self.inputs}, replications={self.replications})"

@@ -1,5 +1,6 @@
 """The pricer's file: tensors in safetensors, the rest as JSON in its header. Nothing in it runs."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,13 +17,15 @@ from torch import Tensor
 from dml_lightning import checks
 from dml_lightning.errors import InputError
 from dml_lightning.files import atomic_path
+from dml_lightning.inputs.domain import Domain
 from dml_lightning.pricer.activations import ACTIVATIONS
+from dml_lightning.pricer.exact_values import ExactValues, KnockOut
 from dml_lightning.pricer.module_network import Factory, ModuleNetwork
 from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.pricer.training_range import TrainingRange
 
-FORMAT = 2  #: the newest. A pricer is written in the oldest format that can hold it
+FORMAT = 3  #: the newest. A pricer is written in the oldest format that can hold it
 _KEY = "dml_lightning"
 
 
@@ -34,9 +37,10 @@ class Parts(TypedDict):
     network: Network | ModuleNetwork
     weights: Tensor
     scaling: Scaling
-    training_range: TrainingRange
+    training_range: Domain
     settings: dict[str, Any]
     report: dict[str, Any]
+    exact: ExactValues
 
 
 class WrongModuleError(InputError):
@@ -45,9 +49,11 @@ class WrongModuleError(InputError):
 
 def write(path: Path, parts: Parts) -> None:
     """Write a pricer atomically."""
-    header, tensors = pack(parts)
+    text, tensors = pack(parts)
+    header = json.loads(text)
+    header["sha256"] = _checksum(header, tensors)
     with atomic_path(path) as scratch:
-        scratch.write_bytes(save(tensors, {_KEY: header}))
+        scratch.write_bytes(save(tensors, {_KEY: json.dumps(header)}))
 
 
 def read(path: Path, module: Factory | None = None) -> Parts:
@@ -55,6 +61,8 @@ def read(path: Path, module: Factory | None = None) -> Parts:
     with _opened(path) as (header, file):
         names = file.keys()
         tensors = {name: file.get_tensor(name).clone() for name in names}
+    with _damage(str(path)):
+        _verify(json.loads(header), tensors)
     return unpack(header, tensors, module, str(path))
 
 
@@ -81,7 +89,13 @@ def pack(parts: Parts) -> tuple[str, dict[str, Tensor]]:
         "settings": parts["settings"],
         "report": parts["report"],
     }
-    tensors = {"weights": weights, **parts["scaling"].tensors(), **vars(parts["training_range"])}
+    domain, exact = parts["training_range"], parts["exact"]
+    inferred = isinstance(domain, TrainingRange)
+    if not inferred or exact.nonnegative or exact.knock_out:
+        header["format_version"] = 3
+        header["domain"] = "inferred" if inferred else "declared"
+        header["nonnegative"] = exact.nonnegative
+    tensors = {"weights": weights} | parts["scaling"].tensors() | domain.tensors() | exact.tensors()
     copies = {name: tensor.contiguous().clone() for name, tensor in tensors.items()}
     return json.dumps(header, default=str), copies
 
@@ -97,6 +111,23 @@ def unpack(text: str, tensors: dict[str, Tensor], module: Factory | None, source
         f"{source} has format {version}, and this release reads up to {FORMAT}. "
         "Upgrade dml-lightning."
     )
+
+
+def _checksum(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+    """Of the header without its own checksum, then of each tensor in the order of their names."""
+    plain = {key: value for key, value in header.items() if key != "sha256"}
+    digest = hashlib.sha256(json.dumps(plain).encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].numpy().tobytes())
+    return digest.hexdigest()
+
+
+def _verify(header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Refuse a file that has changed. Releases 0.1.0 and 0.2.0 wrote no checksum."""
+    version = checks.count("format_version", header["format_version"])
+    checked = version <= FORMAT and (version > 2 or "sha256" in header)
+    if checked and header["sha256"] != _checksum(header, tensors):
+        raise ValueError("its checksum does not match its contents")
 
 
 @contextmanager
@@ -149,21 +180,32 @@ def _parts(
         "ellipsoid": (inputs, inputs),
     }
     if any(name.startswith("warp_") for name in tensors):
-        bends = (replications, inputs, *tensors["warp_centre"].shape[-1:])
-        shapes |= dict.fromkeys(("warp_centre", "warp_slope", "warp_height"), bends)
+        regions = (replications, inputs, *tensors["warp_centre"].shape[-1:])
+        shapes |= dict.fromkeys(("warp_centre", "warp_slope", "warp_height"), regions)
+    if "logarithmic" in tensors:
+        shapes["logarithmic"] = (inputs,)
+    for name in tensors.keys() & {"barriers", "knock_out_barriers"}:
+        shapes[name] = (len(tensors[name]), inputs + 1)
+    knock_out = None
+    if "knock_out_barriers" in tensors:
+        shapes["knock_out_rebate"] = (3, inputs + 1)
+        knock_out = KnockOut(tensors["knock_out_barriers"], tensors["knock_out_rebate"])
     for name, expected in shapes.items():
         tensor = tensors[name]
         if tensor.shape != expected or tensor.dtype != torch.float64 or not tensor.isfinite().all():
             raise ValueError(f"'{name}' is not a finite float64 tensor of shape {expected}")
+    kind = Domain if header.get("domain") == "declared" else TrainingRange
+    limits = {field.name: tensors[field.name] for field in fields(kind) if field.name in tensors}
     return {
         "inputs": names,
         "assets": checks.count("assets", header["assets"], most=inputs),
         "network": network,
         "weights": tensors["weights"],
         "scaling": Scaling.from_tensors(tensors),
-        "training_range": TrainingRange(*(tensors[field.name] for field in fields(TrainingRange))),
+        "training_range": kind(**limits),
         "settings": dict(header["settings"]),
         "report": dict(header.get("report", {})),
+        "exact": ExactValues(bool(header.get("nonnegative")), knock_out),
     }
 
 

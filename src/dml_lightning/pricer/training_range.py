@@ -1,24 +1,25 @@
-"""The region that a pricer's training inputs cover."""
+"""A domain that is inferred from training rows, where no product declares one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import torch
 from torch import Tensor
+
+from dml_lightning.inputs.domain import Domain
 
 _MARGIN = 1.5  # times the distance of the farthest training row
 _NARROW_MARGIN = 1.1  # the same, once the ellipsoid is narrowed
 _MAX_ROWS = 2**17
 
 
-@dataclass(frozen=True)
-class TrainingRange:
-    """A box, cut by an ellipsoid: correlated inputs leave most of their box empty."""
+class TrainingRange(Domain):
+    """The box around the rows, cut by an ellipsoid: correlated inputs leave most of it empty.
 
-    low: Tensor  #: (inputs,)
-    high: Tensor  #: (inputs,)
-    centre: Tensor  #: (inputs,)
-    ellipsoid: Tensor  #: (inputs, inputs); inside, |(row - centre) @ ellipsoid| is at most 1
+    Pricers of label files have one, as do all those of releases 0.1.0 and 0.2.0.
+    """
+
+    slack = 1e-3  # the ends of a uniform input are never drawn
 
     @classmethod
     def around(cls, inputs: Tensor) -> Self:
@@ -45,21 +46,3 @@ class TrainingRange:
         column = direction * min(each.min() for each in room).nan_to_num(0, 0).sqrt()
         widened = torch.cat([self.ellipsoid, column[:, None]], 1)
         return replace(self, ellipsoid=torch.linalg.qr(widened.T).R.T.contiguous())
-
-    def pulled_in(self, rows: Tensor) -> Tensor:
-        """`rows` (rows, inputs), with those outside moved to the edge."""
-        offsets = rows.clamp(self.low, self.high) - self.centre
-        reach = (1 + 1e-6) * (offsets @ self.ellipsoid).norm(dim=1, keepdim=True)
-        return (self.centre + offsets / reach.clamp(min=1)).clamp(self.low, self.high)
-
-    @property
-    def box(self) -> tuple[Tensor, Tensor]:
-        """The lowest and the highest inputs that count as inside."""
-        slack = 1e-3 * (self.high - self.low)  # the ends of a uniform input are never drawn
-        return self.low - slack, self.high + slack
-
-    def outside(self, rows: Tensor) -> Tensor:
-        """Whether each of `rows` (rows, inputs) lies outside."""
-        low, high = self.box
-        beyond = (~((rows >= low) & (rows <= high))).any(1)  # or NaN
-        return beyond | (((rows - self.centre) @ self.ellipsoid).norm(dim=1) > 1)

@@ -6,10 +6,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from dml_lightning.inputs.domain import Domain
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.sampling import Draws, Sampling, stream_seed
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.pricer.training_range import TrainingRange
 from dml_lightning.product import Product
 
 _CELLS = 512
@@ -66,7 +66,7 @@ class Placed(Sampling):
     """
 
     sampling: Sampling
-    covered: TrainingRange
+    covered: Domain
     errors: ErrorMap
     wide: bool
     peaks: Tensor | None = None  #: (points, inputs)
