@@ -31,7 +31,8 @@ def test_the_first_command_of_the_readme_runs_quietly_in_a_new_folder():
         "[2/3] lambda=1 finished",
         "[3/3] lambda=10 finished",
     ]
-    assert result.stdout.split()[:4] == ["job", "lambda", "status", "price_rmse"]
+    assert result.stdout.split()[:4] == ["job", "lambda", "price_rmse", "delta_rmse"]
+    assert "No winner" in result.stdout and "*" not in result.stdout
     assert [row["status"] for row in summary()] == ["finished"] * 3
     assert [(run.info.run_name, run.info.status) for run in runs()] == [
         (f"{name} heston lrm", "FINISHED")

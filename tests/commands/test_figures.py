@@ -27,5 +27,6 @@ def test_experiment(name, workspace, monkeypatch):
     succeed(f"experiment={name}", *SMALL, *FEWER.get(name, []), "hydra.sweep.dir=sweep")
     rows, table = summary(), Path("sweep/table.md").read_text()
     assert len(table.splitlines()) == len(rows) + 2
-    assert name == "ablation" or f"{float(rows[-1]['price_rmse']):#.3g}" in table
-    assert Path("sweep/figure.png").exists()
+    shown = rows[-1].get("price_rmse_bound") or rows[-1]["price_rmse"]
+    assert name == "ablation" or f"{float(shown):#.3g}" in table
+    assert Path("sweep/figure.png").exists() and Path("sweep/figure.pdf").exists()

@@ -36,8 +36,8 @@ def test_a_search_leaves_the_usual_summary_and_runs_and_can_be_extended():
     first, fitted = summary(), state("sweep/2")
     assert all(0.1 <= float(row["lambda"]) <= 10 and row["model.width"] in "456" for row in first)
     best = min(first, key=lambda row: float(row["validation_rmse"]))
-    assert "* lowest validation_rmse" in result.out
-    assert f"sweep/{best['folder']}/pricer.safetensors" in result.out
+    assert "No winner" in result.out and "optuna" not in result.out.partition("closer:")[2]
+    assert f"lowest:  sweep/{best['folder']}/pricer.safetensors" in result.out
 
     assert "3 already finished" in succeed(*QUICK, *SEARCH, *space, trials(4)).err
     assert summary()[:3] == first and state("sweep/2") == fitted
@@ -80,6 +80,13 @@ def test_a_search_under_a_launcher_outlives_a_failed_trial(launcher):
     assert in_new_python(*OWN, *SEARCH, LAMBDA, f"{NAME}=a,b", trials(6), *options).status == 1
     assert len(summary()) == 6
     assert {(row[NAME], row["status"]) for row in summary()} == {("a", "finished"), ("b", "failed")}
+
+
+@pytest.mark.parametrize("metric", ["price_rmse", "delta_vol_rmse", "price_error_at_spot"])
+def test_a_search_on_true_values_is_refused(metric):
+    result = cli(*QUICK, *SEARCH, LAMBDA, f"hydra.sweeper.metric={metric}")
+    assert result.status == 1 and "computed from true values" in result.err
+    assert not Path("sweep").exists()
 
 
 def test_without_optuna_the_extra_is_named(monkeypatch):

@@ -3,10 +3,14 @@ import json
 import shlex
 import shutil
 import signal
+from importlib.metadata import version
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
+from dml_lightning import Digital, Heston, Pricer, Product, rmse, true_values
+from dml_lightning.messages import estimate
 from tests.commands.support import (
     NAME,
     OWN,
@@ -26,6 +30,7 @@ from tests.commands.support import (
 )
 
 pytestmark = pytest.mark.usefixtures("workspace")
+VERSION = version("dml-lightning")
 ALL_FINISHED = [(name, "FINISHED") for name in ("a", "b", "c", "sweep")]
 
 
@@ -39,10 +44,9 @@ def test_a_sweep_leaves_a_table_a_plot_and_a_parent_with_a_child_for_each_job():
     for row in rows:
         saved = json.loads(Path("sweep", row["folder"], "metrics.json").read_text())
         assert float(row["delta_rmse"]) == saved["delta_rmse"]
-    best = min(rows, key=lambda row: float(row["price_rmse"]))
-    assert [line.split()[1] for line in result.out.splitlines() if line.startswith("*  ")] == [
-        best["folder"]
-    ]
+    assert not any(line.startswith("*") for line in result.out.splitlines())
+    assert "No winner: with one fit for each setting" in result.out and "best:" not in result.out
+    assert {(row["weights"], row["version"]) for row in rows} == {("141.0", VERSION)}
     assert result.err.splitlines()[:3] == [
         "2 jobs in sweep",
         "[1/2] lambda=0.1 finished",
@@ -55,7 +59,56 @@ def test_a_sweep_leaves_a_table_a_plot_and_a_parent_with_a_child_for_each_job():
     assert children[0].info.run_name == "lambda=0.1 digital lrm"
     assert {run.data.tags["mlflow.parentRunId"] for run in children} == {parent.info.run_id}
     files = {file.path for file in client().list_artifacts(parent.info.run_id)}
-    assert files == {"summary.csv", "summary.png"}
+    assert files == {f"summary.{suffix}" for suffix in ("csv", "md", "tex", "png", "pdf")}
+    assert {run.data.tags["version"] for run in children} == {VERSION}
+
+    advised = shlex.split(result.out.partition("To look closer: dml-lightning ")[2].splitlines()[0])
+    assert "± is one standard error, from 8 fits" in succeed(*advised).out
+    errors = pd.read_csv("sweep/2/replications.csv")
+    assert list(errors.seed) == list(range(8))
+    assert errors.price_rmse.mean() == pytest.approx(float(summary()[0]["price_rmse"]))
+
+
+def test_jobs_on_one_product_are_scored_on_the_finest_of_their_references():
+    """The biased labels' error shows on few paths, and the unbiased ones' needs more."""
+    settings = ["product=heston", "product.steps=2", "samples=256", "replications=2", *SWEEP]
+    succeed(*settings, "labels=pathwise")
+    [alone] = summary()
+    result = succeed(*settings, "labels=pathwise,conditional")
+    biased, unbiased = summary()
+    paths = float(unbiased["reference_paths"])
+    assert float(alone["reference_paths"]) < float(biased["reference_paths"]) == paths
+    assert float(biased["price_reference_stderr"]) == pytest.approx(
+        float(unbiased["price_reference_stderr"])
+    )
+    assert result.out.count("The reference is Monte Carlo") == 1
+
+    product = Product(Heston(scheme="euler"), Digital(strike=1.0), steps=2)
+    afresh = rmse(Pricer.load("sweep/0"), true_values(product, int(paths)))["price_rmse"]
+    assert float(biased["price_rmse"]) == pytest.approx(afresh, rel=1e-9)
+    assert float(alone["price_rmse"]) != pytest.approx(afresh, rel=1e-6)
+    assert runs()[1].data.metrics["price_rmse"] == float(biased["price_rmse"])
+
+
+def test_an_error_under_the_references_noise_is_a_bound_in_the_tables_and_in_mlflow():
+    settings = ["product=heston", "product.steps=2", "samples=256", "reference.paths=16"]
+    result = succeed(*settings, "replications=2", *SWEEP, "lambda=1,2")
+    row = summary()[0]
+    measured, noise = float(row["price_rmse"]), float(row["price_reference_stderr"])
+    assert float(row["price_rmse_bound"]) == pytest.approx(bound := measured + 2 * noise)
+    for text in (result.out, *(Path(f"sweep/summary.{s}").read_text() for s in ("md", "tex"))):
+        assert f"< {estimate(bound)}" in text and estimate(measured) not in text
+    assert "noise hides the differences" in result.out and "reference.paths=256" in result.out
+    parent, first, _ = runs()
+    logged = [first.data.metrics[f"price_rmse{end}"] for end in ("", "_is_bound", "_measured")]
+    assert logged == pytest.approx([bound, 1, measured])
+    assert f"< {bound:.3g}" in parent.data.tags["mlflow.note.content"]
+
+
+def test_an_unknown_figure_is_refused_before_any_job():
+    result = cli(*QUICK, *SWEEP, "figure=table")
+    assert result.status == 1 and "figure cannot be 'table'" in result.err
+    assert not Path("sweep").exists()
 
 
 def test_failing_jobs_are_rows_with_a_reason_and_only_they_run_again():

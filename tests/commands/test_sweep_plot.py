@@ -1,4 +1,4 @@
-import pytest
+import math
 
 from dml_lightning.app.reports.sweep_plot import error_figure, plot_errors
 
@@ -32,10 +32,21 @@ def test_bars_are_one_standard_error_over_replications():
     assert bar_ends(error_figure(rows, ["lambda"]).axes[0]) == [[0.75, 1.25], [0.5, 1.5]]
 
 
-def test_jobs_that_differ_only_in_seed_are_averaged():
-    rows = [{"lambda": n, "seed": s, "price_rmse": n + s} for n in (1, 2) for s in (0, 2)]
-    axes = error_figure(rows, ["lambda", "seed"]).axes[0]
-    assert bar_ends(axes) == [pytest.approx([1, 3]), pytest.approx([2, 4])]
+def test_single_fits_are_not_joined_and_their_axis_starts_at_zero():
+    rows = [{"lambda": n, "price_rmse": 1 + n / 100} for n in (1, 2, 3)]
+    figure = error_figure(rows, ["lambda"])
+    assert figure.axes[0].get_ylim()[0] == 0
+    assert figure.axes[0].containers[0].lines[0].get_linestyle() == "None"
+    assert "may be noise" in figure.get_suptitle()
+
+
+def test_a_bound_is_drawn_in_place_of_the_figure_that_it_hides():
+    rows = [{"lambda": n, "price_rmse": 1.0, "price_rmse_stderr": 0.1} for n in (1, 2)]
+    rows[1]["price_rmse_bound"] = 3.0
+    figure = error_figure(rows, ["lambda"])
+    marks = {line.get_marker(): line.get_ydata(orig=False) for line in figure.axes[0].lines}
+    assert list(marks["v"]) == [3.0] and marks["o"][0] == 1 and math.isnan(marks["o"][1])
+    assert "upper bound" in figure.get_suptitle()
 
 
 def test_zero_stays_on_a_logarithmic_axis():
@@ -47,5 +58,6 @@ def test_zero_stays_on_a_logarithmic_axis():
 def test_text_is_never_read_as_mathematics(tmp_path):
     names = (r"$\nonsense{$", "$a_$")
     rows = [{"path": a, "$b^$": b, "price_rmse": 1.0} for a in names for b in names]
-    plot_errors(rows, ["path", "$b^$"], tmp_path / "summary.png")
+    plot_errors(rows, ["path", "$b^$"], [tmp_path / "summary.png", tmp_path / "summary.pdf"])
+    assert b"/FontFile2" in (tmp_path / "summary.pdf").read_bytes()
     assert (tmp_path / "summary.png").read_bytes().startswith(b"\x89PNG")

@@ -1,14 +1,16 @@
 """A pricer's errors against true values. Nothing here feeds back into a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
-import torch
 from torch import Tensor
 
 from dml_lightning.columns import delta_name
 from dml_lightning.labels.labels import Labels, pick_pairs
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.validation.reference import Truth
+
+MARGIN = 3  # an error is resolved if the reference's own is this much smaller
+BOUND = 2  # standard errors that an upper bound adds
 
 
 def rmse(pricer: Pricer, truth: Truth | Labels) -> dict[str, float]:
@@ -17,12 +19,33 @@ def rmse(pricer: Pricer, truth: Truth | Labels) -> dict[str, float]:
     `delta` and `gamma` are over all components by the spots. A parameter that is an input has
     its own, such as `delta_vol_rmse`.
     """
+    return mean_errors(replication_errors(pricer, truth))
+
+
+def mean_errors(errors: Mapping[str, Tensor]) -> dict[str, float]:
+    """The metrics of `replication_errors`."""
     metrics = {}
-    for name, each in replication_errors(pricer, truth).items():
+    for name, each in errors.items():
         metrics[f"{name}_rmse"] = each.mean().item()
         if len(each) > 1:
             metrics[f"{name}_rmse_stderr"] = each.std().item() / len(each) ** 0.5
     return metrics
+
+
+def with_bounds(metrics: Mapping[str, float]) -> dict[str, float]:
+    """`metrics` with a `_bound` for just those RMSEs that the reference's noise hides.
+
+    >>> with_bounds({"price_rmse": 1.0, "price_reference_stderr": 0.5})["price_rmse_bound"]
+    2.0
+    """
+    bounded = {}
+    for name, value in metrics.items():
+        if not name.endswith("_rmse_bound"):
+            bounded[name] = value
+        noise = metrics.get(name.removesuffix("_rmse") + "_reference_stderr", 0)
+        if name.endswith("_rmse") and noise and MARGIN * noise > value:
+            bounded[f"{name}_bound"] = value + BOUND * noise
+    return bounded
 
 
 def replication_errors(pricer: Pricer, truth: Truth | Labels) -> dict[str, Tensor]:
@@ -58,16 +81,22 @@ def root_mean_squares(labels: Labels) -> dict[str, float]:
     return {name: (total / labels.price.shape[1]).sqrt().item() for name, total in sums.items()}
 
 
-def _squares(layout: Labels, price: Tensor, delta: Tensor, gamma: Tensor) -> dict[str, Tensor]:
-    """Squares summed over the samples, and averaged over each kind's components."""
-    sums, deltas = {"price": price.square().sum(1)}, delta.square().sum(1)
+def by_kind(layout: Labels, price: Tensor, delta: Tensor, gamma: Tensor) -> dict[str, Tensor]:
+    """Each kind's values (replications, samples, components), whose mean square is its error's."""
+    kinds = {"price": price[..., None]}
     spots = [column for column, index in enumerate(layout.delta_inputs) if index < layout.assets]
     if spots:
-        sums["delta"] = deltas[:, spots].mean(1)
+        kinds["delta"] = delta[..., spots]
     if layout.gamma_pairs:  # an entry off the diagonal stands for two
-        counts = torch.tensor([1 + (i != j) for i, j in layout.gamma_pairs], dtype=gamma.dtype)
-        sums["gamma"] = gamma.square().sum(1) @ counts / counts.sum()
+        counts = gamma.new_tensor([1 + (i != j) for i, j in layout.gamma_pairs])
+        kinds["gamma"] = gamma * (counts / counts.mean()).sqrt()
     for column, index in enumerate(layout.delta_inputs):
         if index >= layout.assets:
-            sums[delta_name(layout.names[index])] = deltas[:, column]
-    return sums
+            kinds[delta_name(layout.names[index])] = delta[..., column, None]
+    return kinds
+
+
+def _squares(layout: Labels, price: Tensor, delta: Tensor, gamma: Tensor) -> dict[str, Tensor]:
+    """Squares summed over the samples, and averaged over each kind's components."""
+    kinds = by_kind(layout, price, delta, gamma)
+    return {name: values.square().mean(2).sum(1) for name, values in kinds.items()}

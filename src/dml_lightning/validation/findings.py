@@ -22,6 +22,9 @@ class Report:
     unit: dict[str, Any] = field(default_factory=dict)  #: of the basis points: a size and a name
     truth: Truth | None = field(default=None, repr=False)  #: at the test points
     searched: Truth | None = field(default=None, repr=False)  #: at those and all further points
+    #: Each replication's value of the metrics that are a mean over them.
+    replications: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    on_reference: str = ""  #: that of the notes or warnings which describes a simulated reference
     noisy: bool = False  #: the truth is held-out labels
     #: With an exercise right: the "bound" that the price is, and the policy's "gap" and "stderr".
     exercise: dict[str, Any] = field(default_factory=dict)

@@ -10,11 +10,9 @@ from torch import Tensor
 from dml_lightning.columns import delta_name
 from dml_lightning.labels.labels import Labels
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.validation.evaluation import predictions
+from dml_lightning.validation.evaluation import BOUND, MARGIN, predictions
 from dml_lightning.validation.reference import Truth
 
-MARGIN = 3  # an error is resolved if the reference's own is this much smaller
-_BOUND = 2  # standard errors that an upper bound adds
 _LISTED_ASSETS = 4  # up to so many, each delta has its own line
 
 Line = dict[str, Any]
@@ -28,13 +26,19 @@ def root_mean_square(values: Tensor) -> float:
 def size(measured: float, noise: float) -> Line:
     """An error that stands out from the `noise` of its measure, or else an upper bound on it."""
     bound = MARGIN * noise > measured
-    return {"value": measured + _BOUND * noise * bound, "bound": bound}
+    return {"value": measured + BOUND * noise * bound, "bound": bound}
+
+
+def as_metrics(name: str, error: Line) -> dict[str, float]:
+    """A `size` under this name, and again as its `_bound` if that is all it is."""
+    names = [name, f"{name}_bound"] if error["bound"] else [name]
+    return dict.fromkeys(names, float(error["value"]))
 
 
 def worst(errors: Tensor, stderr: Tensor, inputs: Tensor, names: list[str]) -> Line:
     """The largest `size` among `errors` (points, columns), with the inputs where it lies."""
     sizes = errors.abs()
-    values = sizes + _BOUND * stderr * (MARGIN * stderr > sizes)
+    values = sizes + BOUND * stderr * (MARGIN * stderr > sizes)
     row, column = divmod(int(values.argmax()), errors.shape[1])
     at = dict(zip(names, inputs[row].tolist(), strict=True))
     return size(sizes[row, column].item(), stderr[row, column].item()) | {"at": at}

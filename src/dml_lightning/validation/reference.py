@@ -37,10 +37,11 @@ _INFINITE = 1e30  # the closed forms take a deviation of 0 for a tiny one
 
 @dataclass(frozen=True)
 class Truth:
-    """What a pricer is measured against. Both tensors have one replication."""
+    """What a pricer is measured against. Its values and their errors have one replication."""
 
     values: Labels
     stderr: Labels | None = None  #: of a Monte Carlo reference
+    batches: Labels | None = None  #: its independent estimates, as replications
 
     def rows(self, chosen: slice | Tensor) -> "Truth":
         """The truth at some of its points."""
@@ -57,8 +58,9 @@ class Truth:
         return merged
 
     def map(self, change: Callable[[Labels], Labels]) -> "Truth":
-        """Apply `change` to the values and to their standard errors."""
-        return Truth(change(self.values), self.stderr and change(self.stderr))
+        """Apply `change` to the values and to all that goes with them."""
+        stderr, each = (part and change(part) for part in (self.stderr, self.batches))
+        return Truth(change(self.values), stderr, each)
 
 
 class Reference:
@@ -115,7 +117,8 @@ class Reference:
         if not finite[0]:
             raise InputError("The reference's prices are not finite. Look for an extreme setting.")
         known = finite[1] and stderr.gamma.norm() <= _GAMMA_ERROR * mean.gamma.norm()
-        return Truth(mean, stderr).map(partial(Labels.up_to, order=2 if known else int(finite[1])))
+        order = 2 if known else int(finite[1])
+        return Truth(mean, stderr, each).map(partial(Labels.up_to, order=order))
 
     def drop_gammas(self) -> None:
         """Go on with the same deltas and no gammas, which take most of the work."""

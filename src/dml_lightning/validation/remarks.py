@@ -33,14 +33,16 @@ def judge_reference(report: Report, asked: bool) -> None:
     paths = int(report.metrics["reference_paths"])
     rough = [line["name"] for line in report.lines if line["rmse"]["bound"]]
     if not rough:
-        report.notes.append(f"The reference is Monte Carlo, on {paths:,} paths for each point.")
+        report.on_reference = f"The reference is Monte Carlo, on {paths:,} paths for each point."
+        report.notes.append(report.on_reference)
         return
     rough[4:] = [f"{len(rough) - 4} more"] if len(rough) > 5 else rough[4:]
-    (report.warnings if asked else report.notes).append(
+    report.on_reference = (
         f"The error of the reference, Monte Carlo on {paths:,} paths, is over a third of the RMSE "
         f"({', '.join(rough)}), so the pricer may be better than it looks. To measure it, raise "
         "reference.paths."
     )
+    (report.warnings if asked else report.notes).append(report.on_reference)
 
 
 def judge_policy(report: Report, product: Product, work: float) -> None:
@@ -80,11 +82,13 @@ def judge_steps(
     today = lines.size(found.bias[0].abs().item(), found.stderr[0].item())
     line = {"name": "step bias", "unit": unit, "today_error": today, "rmse": typical}
     report.lines.append(line | {"worst": worst})
-    report.metrics["price_step_bias"] = worst["value"]
+    report.metrics |= lines.as_metrics("price_step_bias", worst)
 
     row = int(found.least.argmax())
     bias = found.bias[row].abs().item()
-    if lines.root_mean_square(found.least) <= fit and found.least[row] <= tested:
+    # A figure that the table gives as resolved counts whole, and a bound only past its noise.
+    usual = lines.root_mean_square(found.least if typical["bound"] else found.bias)
+    if usual <= fit and (found.least[row] if worst["bound"] else worst["value"]) <= tested:
         return
     wanted = min(tested, bias * fit / lines.root_mean_square(found.bias))
     needed = min(steps.steps_for(product, bias, wanted), steps.most_steps(product))

@@ -13,9 +13,14 @@ from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
 from dml_lightning.recipe import recipe_for
 from dml_lightning.validation import batches, points, remarks, steps
-from dml_lightning.validation.evaluation import rmse, root_mean_squares
+from dml_lightning.validation.evaluation import (
+    mean_errors,
+    replication_errors,
+    root_mean_squares,
+    with_bounds,
+)
 from dml_lightning.validation.findings import Report
-from dml_lightning.validation.lines import Comparison
+from dml_lightning.validation.lines import Comparison, as_metrics
 from dml_lightning.validation.reference import Reference, Truth, check_paths
 from dml_lightning.validation.table import table
 from dml_lightning.validation.units import price_unit
@@ -163,23 +168,26 @@ def _compare(report: Report, comparison: Comparison, product: Product | None) ->
     """Fill in the metrics and the lines."""
     pricer, tests, kinds = comparison.pricer, comparison.tests, comparison.kinds
     report.searched, report.truth = comparison.truth, comparison.truth.rows(slice(tests))
-    metrics = report.metrics = rmse(pricer, report.truth) | report.metrics
+    errors = replication_errors(pricer, report.truth)
+    report.replications = {f"{name}_rmse": each.tolist() for name, each in errors.items()}
+    metrics = mean_errors(errors) | report.metrics
     if report.truth.stderr is not None:
         noises = root_mean_squares(report.truth.stderr)
         metrics |= {f"{name}_reference_stderr": noise for name, noise in noises.items()}
+    metrics = report.metrics = with_bounds(metrics)
     size, name = price_unit(product, report.truth.values.price)
     report.unit = {"size": size, "name": name}
     found = {name: comparison.line(name, metrics) for name in kinds}
     price = found["price"]
     price["unit"] = size
     del price["scale"]
-    metrics["price_max_error"] = price["worst"]["value"]
+    metrics |= as_metrics("price_max_error", price["worst"])
     if product is not None:
         price["worst_tested"] = comparison.worst("price", tested=True)
     if "today" in price:
-        metrics["price_error_at_spot"] = price["today_error"]["value"]
+        metrics |= as_metrics("price_error_at_spot", price["today_error"])
     if "delta" in found:
-        metrics["delta_max_error"] = found["delta"]["worst"]["value"]
+        metrics |= as_metrics("delta_max_error", found["delta"]["worst"])
         metrics["delta_relative_error"] = comparison.relative_delta_error()
     listed = [f"delta_{name}" for name in pricer.inputs[: pricer.assets]]
     if pricer.assets > 1 and any(name in found for name in listed):

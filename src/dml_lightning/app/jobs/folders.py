@@ -1,11 +1,12 @@
 """What is on disk: the state of a job and of a sweep. Everything else is rebuilt from it."""
 
+import csv
 import json
 import os
 import socket
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from importlib import metadata
@@ -22,7 +23,10 @@ FORMAT = 3
 _RELEASES = {1: "0.1.0", 2: "0.2.0"}  # by the formats that record no version
 PRICER = "pricer.safetensors"
 METRICS = "metrics.json"  # a job writes it last
-RESULTS = (METRICS, PRICER, "predictions.csv", "fit.png", "losses.csv", "rounds.csv", "notes.json")
+REPLICATIONS = "replications.csv"
+_TABLES = ("predictions.csv", "losses.csv", "rounds.csv", REPLICATIONS)
+RESULTS = (METRICS, PRICER, "fit.png", "notes.json", *_TABLES)
+TEST_POINTS = "test_points.safetensors"  # of a sweep's job with a Monte Carlo reference
 TRACEBACK = "traceback.txt"
 
 Status = Literal["queued", "running", "finished", "failed", "interrupted"]
@@ -45,6 +49,11 @@ class State:
     version: str | None = None  #: of the package that ran it
     format: int = FORMAT
 
+    @property
+    def in_sweep(self) -> bool:
+        """Whether it is one of a sweep's jobs."""
+        return self.number is not None
+
 
 @dataclass(frozen=True)
 class JobFolder:
@@ -66,7 +75,8 @@ class JobFolder:
             saved |= {"status": "finished", "error": "", "ended": int(1000 * written)}
         elif not complete and saved["status"] == "finished":
             saved |= {"status": "failed", "error": "Its results were deleted."}
-        return State(**{"version": _RELEASES.get(saved["format"])} | saved)
+        saved.setdefault("version", _RELEASES.get(saved["format"]))
+        return State(**saved)
 
     @property
     def status(self) -> Status | None:
@@ -80,7 +90,8 @@ class JobFolder:
 
     def start(self) -> None:
         """Record that this process runs the job, and clear what a broken attempt left."""
-        for file in [*(self.path / name for name in (*RESULTS, TRACEBACK)), *self._scratch()]:
+        earlier = (self.path / name for name in (*RESULTS, TEST_POINTS, TRACEBACK))
+        for file in [*earlier, *self._scratch()]:
             file.unlink(missing_ok=True)
         gpus, host = os.environ.get("CUDA_VISIBLE_DEVICES"), socket.gethostname()
         place = {"host": host, "offered_gpus": gpus, "version": metadata.version("dml-lightning")}
@@ -103,13 +114,34 @@ class JobFolder:
             while (aside := self.path / f"previous-{number}").exists():
                 number += 1
             aside.mkdir()
-            for name in (*RESULTS, "job.json", ".hydra"):
+            for name in (*RESULTS, TEST_POINTS, "job.json", ".hydra"):
                 if (self.path / name).exists():
                     (self.path / name).replace(aside / name)
 
     def metrics(self) -> dict[str, float]:
         """Return a finished job's metrics."""
         return dict(_load(self.path / METRICS))
+
+    def write_metrics(self, metrics: Mapping[str, float]) -> None:
+        """Write metrics.json, which marks the job as finished."""
+        write_text(self.path / METRICS, json.dumps(metrics, indent=2) + "\n")
+
+    def replications(self) -> dict[str, list[float]]:
+        """Return each replication's seed and errors. A job of an earlier release kept none."""
+        if not (file := self.path / REPLICATIONS).exists():
+            return {}
+        try:
+            rows = list(csv.DictReader(file.read_text(encoding="utf-8-sig").splitlines()))
+            return {name: [float(row[name] or "nan") for row in rows] for name in rows[0]}
+        except (ValueError, IndexError, TypeError):
+            raise _damaged(file) from None
+
+    def write_replications(self, columns: Mapping[str, Sequence[float]]) -> None:
+        """Write a row for each replication."""
+        from dml_lightning.tables import write_table
+
+        seeds = [int(seed) for seed in columns["seed"]]
+        write_table(self.path / REPLICATIONS, {**columns, "seed": seeds})
 
     def outcome(self) -> tuple[dict[str, float], str | None]:
         """Return the job's metrics if it has finished, and else why it has not."""

@@ -48,6 +48,7 @@ class Plan:
     choices: dict[str, str]  #: the option of each group
     config: DictConfig
     refusal: Exception | None = None
+    product_key: str = ""  #: a digest of the product and its files, which names its reference
 
     @property
     def label(self) -> str:
@@ -82,12 +83,6 @@ class Plan:
         """Whether a sweeper chooses the next job by this one's result."""
         return not self.config.hydra.sweeper._target_.endswith(("GridSweeper", "BasicSweeper"))
 
-    @property
-    def product_key(self) -> str:
-        """A digest of the product and its files, under which its reference is kept."""
-        product = decisive(resolve(self.config, ""))["product"]
-        return fingerprint(with_present_targets(product), self.settings["hashes"])
-
     def save(self, folder: Path) -> None:
         """Write the config where Hydra does, with final values, and clear its files of secrets."""
         if (subfolder := self.config.hydra.output_subdir) is not None:
@@ -107,7 +102,7 @@ def _checked(config: DictConfig, point: Point) -> tuple[Plan, Any]:
     from dml_lightning.app.jobs.build import build
     from dml_lightning.training.model import Model
 
-    values, job, refusal = job_config(config), None, None
+    values, job, refusal, product_key = job_config(config), None, None, ""
     extra: dict[str, Any] = {}
     try:
         job = build(values)
@@ -115,6 +110,8 @@ def _checked(config: DictConfig, point: Point) -> tuple[Plan, Any]:
             raise InputError("MLflow cannot serve your own module. Set tracking.log_model=false.")
         extra = {"samples": job.samples, "paths": job.paths}
         extra["hashes"] = file_hashes(resolve(values, ""))
+        product = decisive({"product": resolve(values, "product")})
+        product_key = fingerprint(with_present_targets(product), file_hashes(product))
     except Exception as error:  # the user's own classes may raise anything
         refusal = error
     saved = public(resolve(config, "", unless=PRIVATE))
@@ -126,7 +123,8 @@ def _checked(config: DictConfig, point: Point) -> tuple[Plan, Any]:
         for group, option in config.hydra.runtime.choices.items()
         if option is not None and not group.startswith("hydra/")
     }
-    return Plan(point, digest, saved, decisive(saved) | extra, choices, config, refusal), job
+    settings = decisive(saved) | extra
+    return Plan(point, digest, saved, settings, choices, config, refusal, product_key), job
 
 
 def decisive(values: Mapping[str, Any]) -> dict[str, Any]:

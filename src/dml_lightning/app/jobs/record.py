@@ -5,13 +5,15 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from dml_lightning.app.jobs.folders import METRICS, PRICER, JobFolder
+from dml_lightning.app.jobs.folders import PRICER, JobFolder
 from dml_lightning.app.jobs.goal import Round
 from dml_lightning.app.jobs.job import Job
 from dml_lightning.app.jobs.plan import Plan
+from dml_lightning.app.jobs.shared_reference import save_test_points
 from dml_lightning.app.reports.predictions import write_predictions
 from dml_lightning.errors import LabelWarning
 from dml_lightning.files import write_text
+from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.tables import write_table
 from dml_lightning.validation.findings import Report
@@ -36,13 +38,20 @@ def run_and_record(job: Job, plan: Plan, folder: JobFolder, progress: bool) -> s
         report = job.measure(result, progress, plan.product_key)
     said = [str(each.message) for each in caught if each.category is LabelWarning]
     report.warnings = [*dict.fromkeys([*said, *report.warnings])]
+    result.metrics.setdefault("weights", float(pricer.weights.shape[1]))
     pricer.report = report.to_dict()
     pricer.save(path / PRICER)
     write_predictions(path, pricer, report)
+    seeds = range(job.seed, job.seed + pricer.replications)
+    folder.write_replications({"seed": seeds, **report.replications})
+    if isinstance(result.source, Simulation) and (state := folder.state()) and state.in_sweep:
+        scheme = result.source.product.describe()  # a target can change the steps
+        save_test_points(path, pricer, report, f"{plan.product_key} {scheme} {job.reference_paths}")
     notes = {key: pricer.report[key] for key in ("contract", "notes", "warnings")}
     notes |= {"labels": result.labels, "audit": result.audit, "table": str(report)}
+    notes |= {"reference": report.on_reference} if report.on_reference else {}
     write_text(path / "notes.json", json.dumps(notes, indent=2) + "\n")
-    write_text(path / METRICS, json.dumps(result.metrics, indent=2) + "\n")
+    folder.write_metrics(result.metrics)
     checkpoint.unlink(missing_ok=True)
     return result.module.fit_device
 

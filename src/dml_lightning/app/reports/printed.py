@@ -8,7 +8,9 @@ from typing import Any
 
 from tabulate import tabulate
 
-from dml_lightning.messages import estimate, warn
+from dml_lightning.app.reports import sweep_table
+from dml_lightning.app.reports.comparison import SweepResults
+from dml_lightning.messages import warn
 from dml_lightning.store.destination import PRICER, Destination
 
 Row = Mapping[str, Any]
@@ -34,45 +36,39 @@ def print_run(
 
 
 def print_sweep(
-    rows: Sequence[Row],
-    swept: Sequence[str],
-    goal: tuple[str, bool],
+    results: SweepResults,
+    advice: str | None,
     notes: Mapping[str, Row],
     files: Sequence[Path],
     destination: Destination,
 ) -> None:
-    """Print a sweep's table, its failures, notes and outputs.
-
-    `goal` is the metric that marks the best row, and whether higher is better.
-    """
-    metric, highest = goal
-    metric = metric if metric in rows[0] else "validation_rmse"  # as with the reference off
-    errors = list(dict.fromkeys([*_errors(rows), *[metric] * (metric in rows[0])]))
-    scored = [row for row in rows if row.get(metric) is not None]
-    best = (max if highest else min)(scored, key=lambda row: row[metric], default=None)
-    table = [
-        [
-            "*" if row is best else "",
-            row["folder"],
-            *("" if row[key] is None else str(row[key]) for key in swept),
-            row["status"],
-            *(_error(row, key) for key in errors),
-        ]
-        for row in rows
-    ]
-    print(tabulate(table, ["", "job", *swept, "status", *errors], disable_numparse=True))
-    print(f"* {'highest' if highest else 'lowest'} {metric}\n" if best else "")
+    """Print a sweep's table and what it shows, then its failures, notes and outputs."""
+    table = sweep_table.columns(results)
+    rows = list(zip(*(column.cells for column in table), strict=True))
+    print(tabulate(rows, [column.heading for column in table], disable_numparse=True))
+    verdicts = [*sweep_table.verdicts(results), *filter(None, [advice])]
+    print("\n".join([*verdicts, *sweep_table.legend(results, table), ""]))
     failures: dict[str, list[str]] = {}
-    for row in rows:
-        if row["error"]:
-            failures.setdefault(row["error"], []).append(row["folder"])
+    for job in results.jobs:
+        if job.error:
+            failures.setdefault(job.error, []).append(job.folder)
     for error, names in failures.items():
         print(f"{_jobs(names)}: {error}")
-    _print_notes(notes, len(rows))
-    labels = {"summary.csv": "summary", "summary.png": "plot"}
-    places = {labels.get(file.name, file.stem): short(file) for file in files}
-    if best:
-        places["best"] = short(files[0].parent / best["folder"] / PRICER)
+
+    leading = results.leading_job()
+    first = [leading.folder] if leading else []  # or its notes might be among those left out
+    _print_notes(
+        {job: _not_on_reference(notes[job]) for job in (*first, *notes)}, len(results.jobs)
+    )
+    places: dict[str, str] = {}
+    for file in files:
+        label = "plot" if file.name in ("summary.png", "summary.pdf") else file.stem
+        places[label] = f"{places[label]}, {file.suffix}" if label in places else short(file)
+    contests = results.contests
+    if files and leading and len(contests) == 1 and contests[0].settings == results.scored:
+        unproven = "highest" if results.highest else "lowest"
+        label = unproven if contests[0].ranking.tied else "best"
+        places[label] = short(files[0].parent / leading.folder / PRICER)
     _print_places(places | {"MLflow": _dashboard(destination)})
 
 
@@ -120,14 +116,15 @@ def short(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def _errors(rows: Sequence[Row]) -> list[str]:
-    names = dict.fromkeys(key for row in rows for key in row if key.endswith("_rmse"))
-    worst = ["price_max_error"] * ("price_max_error" in rows[0])
-    return sorted([*names, *worst], key=lambda name: name == "validation_rmse")
+def _not_on_reference(notes: Row) -> Row:
+    """A job's notes but that on its own reference, for which the sweep's stands."""
+    own = notes.get("reference")
+    kept = {k: [text for text in notes.get(k, []) if text != own] for k in ("notes", "warnings")}
+    return {**notes, **kept}
 
 
-def _error(row: Row, key: str) -> str:
-    return "" if row.get(key) is None else estimate(row[key], row.get(f"{key}_stderr"))
+def _in_order(name: str) -> tuple[int, str]:
+    return len(name), name
 
 
 def _jobs(names: Sequence[str]) -> str:
@@ -145,7 +142,11 @@ def _print_notes(notes: Mapping[str, Row], jobs: int = 1, limit: int = 6) -> Non
                 said.setdefault(sentence, []).append(job)
         shown = list(said.items()) if jobs == 1 else list(said.items())[:limit]
         for sentence, names in shown:
-            show(sentence if len(names) >= jobs else f"{_jobs(names)}: {sentence}")
+            show(
+                sentence
+                if len(names) >= jobs
+                else f"{_jobs(sorted(names, key=_in_order))}: {sentence}"
+            )
         if len(said) > len(shown):
             show(f"{len(said) - len(shown)} more {kind} are in the jobs' notes.json.")
 

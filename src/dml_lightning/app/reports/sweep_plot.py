@@ -1,79 +1,81 @@
 """The plot of a sweep: error against what was swept."""
 
 import math
-import statistics
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
+from dml_lightning.app.reports.markup import title
 from dml_lightning.files import atomic_path
 
 Row = Mapping[str, Any]
 _MARKERS = "osD^v"
 _MAX_LEGEND = 24
+_ACROSS = 3  # panels in a row
 
 
-def plot_errors(rows: Sequence[Row], swept: Sequence[str], path: Path, bars: bool = True) -> None:
-    """Save `error_figure` as `path`."""
-    with atomic_path(path) as scratch:
-        error_figure(rows, swept, bars).savefig(scratch, dpi=110)
+def plot_errors(
+    rows: Sequence[Row], swept: Sequence[str], paths: Sequence[Path], metrics: Sequence[str] = ()
+) -> None:
+    """Save `error_figure` under each of `paths`."""
+    save(error_figure(rows, swept, metrics), paths, dpi=110)
 
 
-def error_figure(rows: Sequence[Row], swept: Sequence[str], bars: bool = True) -> Figure:
-    """Draw a panel for each RMSE, with `bars` of one standard error.
+def save(figure: Figure, paths: Sequence[Path], dpi: int) -> None:
+    """Save in the format of each suffix. A PDF embeds TrueType fonts, as publishers ask."""
+    for path in paths:
+        with atomic_path(path) as scratch, rc_context({"pdf.fonttype": 42}):
+            figure.savefig(scratch, dpi=dpi)
+
+
+def error_figure(rows: Sequence[Row], swept: Sequence[str], metrics: Sequence[str] = ()) -> Figure:
+    """Draw a panel for each of `metrics`, by default the RMSEs, from a row for each setting.
 
     Along the bottom goes the numeric key with the most values, and each combination of the other
-    keys is a line. Jobs that differ only in their seed are averaged.
+    keys is a series. A line joins only points with error bars, since others may show no trend.
     """
-    keys = [key for key in swept if len({row[key] for row in rows}) > 1] or list(swept[:1])
-    keys = [key for key in keys if key != "seed"] or keys or ["folder"]
+    keys = [key for key in swept if len({row[key] for row in rows}) > 1] or [*swept, "job"][:1]
     across = max(keys, key=lambda key: _suitability([row[key] for row in rows]))
-    lines: dict[str, dict[Any, list[Row]]] = defaultdict(lambda: defaultdict(list))
+    series: dict[str, list[Row]] = defaultdict(list)
     for row in rows:
         others = [f"{key}={row[key]}" for key in keys if key != across and row[key] is not None]
-        lines[" ".join(others) or "not set"][row[across]].append(row)
+        series[" ".join(others) or "not set"].append(row)
     ticks = list(dict.fromkeys(row[across] for row in rows))
     numeric = all(map(_is_number, ticks)) and across != "seed"
-    metrics = [
-        name
-        for name in rows[0]
-        if name.endswith("_rmse") and any(_is_number(row[name]) for row in rows)
-    ]
+    metrics = metrics or [name for name in rows[0] if name.endswith("_rmse")]
+    metrics = [name for name in metrics if any(_is_number(row.get(name)) for row in rows)]
 
-    figure = Figure(figsize=(4.4 * max(len(metrics), 1.5), 4.2), layout="constrained")
+    down = max(1, math.ceil(len(metrics) / _ACROSS))
+    wide = math.ceil(len(metrics) / down)
+    figure = Figure(
+        figsize=(4.4 * max(wide, 1.5), (4.2 if down == 1 else 3.4 * down)), layout="constrained"
+    )
     legend: dict[str, Any] = {}
-    for column, metric in enumerate(metrics, start=1):
-        axes = figure.add_subplot(1, len(metrics), column)
-        heights: list[float] = []
-        for index, (label, line) in enumerate(lines.items()):
-            shift = 0.3 * (index - (len(lines) - 1) / 2) / len(lines)
-            points = sorted(
-                (value if numeric else ticks.index(value) + shift, *_estimate(scored, metric))
-                for value, group in line.items()
-                if (scored := [row for row in group if _is_number(row[metric])])
-            )
+    for panel, metric in enumerate(metrics, start=1):
+        axes = figure.add_subplot(down, wide, panel)
+        for index, (label, members) in enumerate(series.items()):
+            shift = 0.3 * (index - (len(series) - 1) / 2) / len(series)
+            points = [
+                (row[across] if numeric else ticks.index(row[across]) + shift, row)
+                for row in members
+                if _is_number(row.get(metric))
+            ]
             if points:
-                places, means, errors = zip(*points, strict=True)
-                heights += means
-                style = _MARKERS[index // 10 % len(_MARKERS)] + ("-" if numeric else "")
-                legend[label] = axes.errorbar(
-                    places,
-                    means,
-                    errors if bars else None,
-                    fmt=style,
-                    color=f"C{index % 10}",
-                    capsize=3,
-                    ms=5,
-                )
+                marker, colour = _MARKERS[index // 10 % len(_MARKERS)], f"C{index % 10}"
+                style: dict[str, Any] = {"marker": marker, "color": colour, "capsize": 3, "ms": 5}
+                legend[label] = draw_series(axes, points, metric, joined=numeric, **style)
+        heights = [_height(row, metric) for row in rows if _is_number(row.get(metric))]
         _scale(axes, ticks, numeric, heights)
         axes.set_xlabel(across, parse_math=False)
-        axes.set_title(metric.removesuffix("_rmse") + " RMSE", parse_math=False)
+        axes.set_title(title(metric), parse_math=False)
         axes.grid(alpha=0.3)
+    figure.suptitle(_key(rows, metrics), fontsize="medium", color="0.3", wrap=True)
     if 1 < len(legend) <= _MAX_LEGEND:
         columns = max(1, int(10 * figure.get_figwidth()) // (8 + max(map(len, legend))))
         box = figure.legend(
@@ -81,8 +83,48 @@ def error_figure(rows: Sequence[Row], swept: Sequence[str], bars: bool = True) -
         )
         for text in box.get_texts():
             text.set_parse_math(False)
-        figure.set_figheight(4.2 + 0.25 * math.ceil(len(legend) / columns))
+        figure.set_figheight(figure.get_figheight() + 0.25 * math.ceil(len(legend) / columns))
     return figure
+
+
+def draw_series(
+    axes: Axes,
+    points: Sequence[tuple[float, Row]],
+    metric: str,
+    joined: bool = True,
+    unit: float = 1,
+    **style: Any,
+) -> Any:
+    """Draw `metric` at each place, with a bar of one standard error, or as an upper bound."""
+    points = sorted(points, key=lambda point: point[0])
+    bounds = [(x, _height(row, metric) / unit) for x, row in points if _is_bound(row, metric)]
+    places = [x for x, _ in points]
+    means = [math.nan if _is_bound(row, metric) else row[metric] / unit for _, row in points]
+    errors = [row.get(f"{metric}_stderr") for _, row in points]
+    bars = [math.nan if error is None else error / unit for error in errors]
+    line = "-" if joined and None not in errors else ""
+    drawn = axes.errorbar(places, means, bars, linestyle=line, **style)
+    if bounds:
+        colour = drawn.lines[0].get_color()
+        axes.plot(*zip(*bounds, strict=True), "v", color=colour, mfc="none", ms=8)
+    return drawn
+
+
+def _key(rows: Sequence[Row], metrics: Sequence[str]) -> str:
+    """What the marks mean."""
+    pairs = [(row, name) for row in rows for name in metrics if _is_number(row.get(name))]
+    key = "Bars are one standard error."
+    if all(row.get(f"{name}_stderr") is None for row, name in pairs):
+        key = "One fit for each point, so no error bars: the differences may be noise."
+    return key + " ▽ is an upper bound." * any(_is_bound(*pair) for pair in pairs)
+
+
+def _is_bound(row: Row, metric: str) -> bool:
+    return row.get(f"{metric}_bound") is not None
+
+
+def _height(row: Row, metric: str) -> float:
+    return float(row[f"{metric}_bound" if _is_bound(row, metric) else metric])
 
 
 def _is_number(value: object) -> bool:
@@ -95,17 +137,8 @@ def _suitability(values: list[Any]) -> tuple[bool, int, bool]:
     return all(map(_is_number, given)), len(given), None not in values
 
 
-def _estimate(rows: list[Row], metric: str) -> tuple[float, float]:
-    """Return the mean and its standard error: over seeds, or else over a job's replications."""
-    values = [row[metric] for row in rows]
-    if len(values) > 1:
-        return statistics.fmean(values), statistics.stdev(values) / math.sqrt(len(values))
-    error = rows[0].get(f"{metric}_stderr")
-    return values[0], math.nan if error is None else error
-
-
 def _scale(axes: Axes, ticks: list[Any], numeric: bool, heights: list[float]) -> None:
-    """Use a logarithmic axis for values that span a factor of ten."""
+    """Use a logarithmic axis for values that span a factor of ten, and else show zero."""
     plain = FuncFormatter(lambda value, _: f"{value:,.{8 if abs(value) >= 1000 else 4}g}")
     if not numeric:
         labels = ["not set" if tick is None else str(tick)[-30:] for tick in ticks]
@@ -128,3 +161,5 @@ def _scale(axes: Axes, ticks: list[Any], numeric: bool, heights: list[float]) ->
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.yaxis.set_major_formatter(plain)
         axes.yaxis.set_minor_formatter(NullFormatter())
+    elif min(heights) >= 0 < max(heights):
+        axes.set_ylim(0, 1.08 * axes.get_ylim()[1])

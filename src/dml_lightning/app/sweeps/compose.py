@@ -45,6 +45,8 @@ class Composer:
         config_path: Path | None = None,
     ) -> None:
         presets.register()
+        given = {"dir": config_dir, "name": config_name, "path": config_path}
+        self.flags = [f"--config-{key}={value}" for key, value in given.items() if value]
         self.config_name = config_name or "config"
         first, last = _folder("--config-path", config_path), _folder("--config-dir", config_dir)
         named = config_name in ("config", "config.yaml")

@@ -4,6 +4,7 @@ hydra-optuna-sweeper needs an Optuna older than 3, and can neither check jobs no
 """
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,14 +12,18 @@ from hydra.core.override_parser.types import IntervalSweep, Override
 
 from dml_lightning import checks
 from dml_lightning.app.jobs.plan import Plan, Point
+from dml_lightning.app.sweeps.conclusion import own_metrics
 from dml_lightning.app.sweeps.grid import MAX_JOBS, Grid, choices, key, point, read
 from dml_lightning.app.sweeps.launchers.base import require_extra
 from dml_lightning.app.sweeps.sweep import ResumableSweeper
 from dml_lightning.errors import InputError
 from dml_lightning.files import write_text
-from dml_lightning.messages import warn
 
 _PREVIEWED = 4  # random trials that are checked before the search starts
+_FROM_TRUE_VALUES = re.compile(
+    r"(price|delta|gamma)_(?!dual_gap).*(rmse|error|bias|reference_stderr).*"
+    r"|reference_paths|target_met"
+)
 
 
 class OptunaSweeper(ResumableSweeper):
@@ -47,7 +52,6 @@ class OptunaSweeper(ResumableSweeper):
 
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         composer = self.command.composer
-        self._sampler(self.seed)
         given = read(composer, self.params or {}) + composer.parse(self.command.overrides)
         self.overrides = list({key(override): override for override in given}.values())
         self.space = {key(o): _distribution(o) for o in self.overrides if o.is_sweep_override()}
@@ -55,14 +59,21 @@ class OptunaSweeper(ResumableSweeper):
             raise InputError(
                 "There is nothing to search. Add 'lambda=interval(0.1,10)' or the like."
             )
+        self._sampler(self.seed)
         study = optuna.create_study(sampler=optuna.samplers.RandomSampler(self.seed))
         return [self._point(study.ask(self.space).params) for _ in range(_PREVIEWED)]
+
+    def check(self, previewed: list[Plan]) -> None:
+        own = {name for plan in previewed for name in own_metrics(plan)}
+        if self.metric not in own and _FROM_TRUE_VALUES.fullmatch(str(self.metric)):
+            raise InputError(
+                f"{self.metric} is computed from true values, so a search on it would flatter the "
+                "pricer. Search on validation_rmse, or on a metric of your own."
+            )
 
     def explore(self, previewed: list[Plan]) -> None:
         import optuna
 
-        if self.metric != "validation_rmse" and self.metric.endswith(("_rmse", "_error")):
-            warn(f"The search tunes on {self.metric}, so its best value will flatter the pricer.")
         file, space = self.output.path / "trials.json", repr(self.space)
         saved = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
         asked = saved.setdefault(space, [])

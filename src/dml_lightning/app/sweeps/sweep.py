@@ -3,7 +3,6 @@
 import copy
 import sys
 from abc import abstractmethod
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,8 @@ from dml_lightning.app.jobs.settings import resolve
 from dml_lightning.app.jobs.task import INTERRUPTED, Task
 from dml_lightning.app.jobs.upgrade import EarlierJobs
 from dml_lightning.app.reports import printed, summary
+from dml_lightning.app.reports.comparison import SweepResults
+from dml_lightning.app.sweeps import conclusion
 from dml_lightning.app.sweeps.compose import Composer, literal
 from dml_lightning.app.sweeps.launchers.base import Launcher
 from dml_lightning.app.sweeps.watcher import Watcher
@@ -52,12 +53,15 @@ def without_credentials(overrides: Sequence[str]) -> list[str]:
 class ResumableSweeper(Sweeper):
     """A sweep whose folder is its record. A subclass says which jobs to `run`."""
 
-    metric = "price_rmse"  #: the summary marks the row where it is lowest
+    metric = "price_rmse"  #: by which the settings are ranked
     maximise = False
 
     @abstractmethod
     def preview(self) -> list[Point]:
         """Jobs to check before anything is written. If all of them are bad, so is the command."""
+
+    def check(self, previewed: list[Plan]) -> None:
+        """Refuse settings of the sweep that would fail only after jobs have run."""
 
     @abstractmethod
     def explore(self, previewed: list[Plan]) -> None:
@@ -85,6 +89,11 @@ class ResumableSweeper(Sweeper):
         destination.check_reachable()
         if all(plan.refusal for plan in plans):
             raise InputError(plans[0].error) from plans[0].refusal
+        self.check(plans)
+        if (figure := resolve(shared, "figure")) is not None:
+            from dml_lightning.app.reports.figures.drawing import check_name
+
+            check_name(figure)
         ours = [self.engine] if isinstance(self.engine, Launcher) else []
         if any(launcher.on_cluster for launcher in ours):
             printed.warn_about_cluster(self.output.path, destination)
@@ -106,7 +115,7 @@ class ResumableSweeper(Sweeper):
             finally:
                 for launcher in ours:
                     launcher.close()
-                self._conclude(status, resolve(shared, "figure"))
+                self._conclude(status, figure)
         if failed := len(self._unfinished()):
             again = printed.same_command("hydra.sweep.dir", self.output.path)
             total = len(dict.fromkeys(folder for _, folder in self.results))
@@ -192,51 +201,40 @@ class ResumableSweeper(Sweeper):
         results = list({(job, plan.label): (plan, job) for plan, job in self.results}.values())
         if not results:
             return self.tracker.close_sweep(status, [])
-        rows = summary.rows(
-            [(p.point.cells, self.output.name(j), *j.outcome()) for p, j in results]
-        )
-        swept, shared = list(results[0][0].point.cells), _share_fits([plan for plan, _ in results])
+        found = None
         try:
-            files.append(summary.write(root, rows))
+            found = conclusion.collect(results, self.output, self.metric, self.maximise)
+            files += summary.write(root, found)
             self.tracker.retry()
             for plan, job in results:
                 self.tracker.publish(plan, job)
-            files += summary.draw(
-                root, rows, swept, figure if status == "FINISHED" else None, not shared
-            )
+            files += summary.draw(root, found, figure if status == "FINISHED" else None)
         except Exception:
             status = "FAILED"
             raise
         finally:
             self.tracker.close_sweep(status, files)
-            notes = {self.output.name(j): j.notes() for _, j in results if j.status == "finished"}
-            best = self.metric, self.maximise
-            printed.print_sweep(rows, swept, best, notes, files, self.tracker.destination)
-            if shared:
-                warn(
-                    "Jobs share fits, as replication i takes seed + i, so the plot has no error "
-                    f"bars. Space the seeds: 'seed=range(0,{8 * shared},{shared})'."
-                )
+            if found:
+                self._report(found, files)
             if status == "KILLED":
                 tell(f"To resume, {printed.same_command('hydra.sweep.dir', root)}")
+
+    def _report(self, found: SweepResults, files: list[Path]) -> None:
+        finished = [job for _, job in self.results if job.status == "finished"]
+        notes = {self.output.name(job): job.notes() for job in finished}
+        command = self.command.composer.flags, self.command.overrides
+        advice = conclusion.tie_break(found, *command, self.results[0][0].searched)
+        printed.print_sweep(found, advice, notes, files, self.tracker.destination)
+        if shared := conclusion.shared_fits(found):
+            warn(
+                "Jobs share fits, as replication i takes seed + i, and each counts only once. "
+                f"Space the seeds: 'seed=range(0,{8 * shared},{shared})'."
+            )
 
 
 def _is_hydras(override: str) -> bool:
     """Whether Hydra passes the override on to every job by itself."""
     return override.lstrip("+~").startswith(("hydra.", "hydra/"))
-
-
-def _share_fits(plans: list[Plan]) -> int:
-    """The replications of a job whose seeds overlap those of another like it, or else 0."""
-    alike: dict[str, set[int]] = defaultdict(set)
-    for settings in (plan.settings for plan in plans if not plan.refusal):
-        seed, count = settings["seed"], settings["replications"]
-        if isinstance(seed, int) and isinstance(count, int):
-            seeds = alike[repr(settings | {"seed": None})]
-            if any(0 < abs(seed - other) < count for other in seeds):
-                return count
-            seeds.add(seed)
-    return 0
 
 
 def _name(first: Plan) -> str:

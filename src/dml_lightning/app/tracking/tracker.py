@@ -1,6 +1,7 @@
 """Make MLflow show what is on disk. Publishing twice changes nothing, so it can be repeated."""
 
 import csv
+import math
 import os
 import re
 import shlex
@@ -14,11 +15,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from tabulate import tabulate
 
-from dml_lightning.app.jobs.folders import PRICER, RESULTS, TRACEBACK, JobFolder, State
+from dml_lightning.app.jobs.folders import (
+    METRICS,
+    PRICER,
+    REPLICATIONS,
+    RESULTS,
+    TRACEBACK,
+    JobFolder,
+    State,
+)
 from dml_lightning.app.jobs.plan import Plan
 from dml_lightning.errors import DmlError
 from dml_lightning.messages import redact, warn
 from dml_lightning.store.destination import PROBE_SECONDS, Destination
+from dml_lightning.validation.evaluation import with_bounds
 
 if TYPE_CHECKING:
     from mlflow.entities import Metric, Run
@@ -116,6 +126,8 @@ class Tracker:
             self._write(run, plan, folder, state, status)
         elif run.data.tags.get("folder") != str(folder.path):  # it has moved
             self._client.set_tag(run.info.run_id, "folder", str(folder.path))
+        if run.info.status == "FINISHED" and state.status == "finished":
+            self._update_metrics(run, folder)
         if with_model and state.status == "finished" and not self._has_model(run):
             from dml_lightning.app.tracking.serving import log_model
 
@@ -126,6 +138,22 @@ class Tracker:
                 self._client.set_terminated(run.info.run_id, status, state.ended)
         return str(run.info.run_id)
 
+    def _update_metrics(self, run: "Run", folder: JobFolder) -> None:
+        """Log what has changed since the job ended, as when its sweep found a finer reference."""
+        from mlflow.entities import Metric
+
+        now, logged = time.time_ns() // 1_000_000, run.data.metrics
+        changed = [
+            Metric(name, value, now, 0)
+            for name, value in _figures(folder).items()
+            if logged.get(name) != value and math.isfinite(value)
+        ]
+        if changed:
+            self._client.log_batch(run.info.run_id, changed, synchronous=True)
+            for name in (METRICS, REPLICATIONS):
+                if (folder.path / name).exists():
+                    self._client.log_artifact(run.info.run_id, str(folder.path / name))
+
     def _write(self, run: "Run", plan: Plan, folder: JobFolder, state: State, status: str) -> None:
         """The status goes last, so a finished run is a complete one."""
         run_id, finished = run.info.run_id, state.status == "finished"
@@ -133,6 +161,7 @@ class Tracker:
             self._client.delete_tag(run_id, "error")
         # Plain tags: a run's description would read the user's column names as Markdown.
         tags = (folder.notes() if finished else {}) | {"folder": folder.path, "error": state.error}
+        tags["version"] = state.version
         if state.status == "running":
             self._log(run, plan, tags)
             self._client.update_run(run_id, status)
@@ -213,12 +242,30 @@ class Tracker:
         return list(self._client.search_runs([self._experiment], condition, max_results=50_000))
 
 
+def _figures(folder: JobFolder) -> dict[str, float]:
+    """A job's metrics, where an error that the reference's noise hides is its upper bound.
+
+    MLflow cannot delete a metric, so the marks of a bound are kept for every simulated reference.
+    """
+    metrics = with_bounds(folder.metrics())
+    figures = {name: value for name, value in metrics.items() if not name.endswith("_bound")}
+    for name in list(figures):
+        simulated = re.sub("_rmse$", "_reference_stderr", name) in metrics.keys() - {name}
+        if simulated:
+            figures[f"{name}_measured"] = metrics[name]
+        if simulated or f"{name}_bound" in metrics:
+            figures[f"{name}_is_bound"] = float(f"{name}_bound" in metrics)
+            figures[name] = metrics.get(f"{name}_bound", metrics[name])
+    own = {k: v for k, v in metrics.items() if k.removesuffix("_bound") not in metrics}
+    return {_name(name): value for name, value in (figures | own).items()}
+
+
 def _metrics(folder: JobFolder, timestamp: int) -> Iterator["Metric"]:
     """Yield the errors and loss curves. A fixed `timestamp` lets MLflow drop repeated points."""
     from mlflow.entities import Metric
 
-    for name, value in folder.metrics().items():
-        yield Metric(_name(name), value, timestamp, 0)
+    for name, value in _figures(folder).items():
+        yield Metric(name, value, timestamp, 0)
     if (losses := folder.path / "losses.csv").exists():
         for row in csv.DictReader(losses.read_text(encoding="utf-8-sig").splitlines()):
             epoch = int(float(row.pop("epoch")))
@@ -231,8 +278,13 @@ def _markdown(summary: Path) -> str:
         header, *rows = csv.reader(file)
     texts = list(range(header.index("status") + 1))
     shown = texts + [i for i, name in enumerate(header) if name in ERRORS]
-    cells = [[" ".join(row[i].split()) or None for i in shown] for row in rows]
-    table = tabulate(cells, [header[i] for i in shown], floatfmt=".3g", disable_numparse=texts)
+    cells = [[" ".join(row[i].split()) for i in texts] for row in rows]
+    for line, row in zip(cells, rows, strict=True):
+        named = dict(zip(header, row, strict=True))
+        for name in (header[i] for i in shown[len(texts) :]):
+            bound = named.get(f"{name}_bound")
+            line.append("< " * bool(bound) + (named[name] and f"{float(bound or named[name]):.3g}"))
+    table = tabulate(cells, [header[i] for i in shown], disable_numparse=True)
     lines = [f"    {line}\n" for line in table.splitlines()]
     kept = lines[: _MAX_VALUE // max(map(len, lines))]
     rest = len(lines) - len(kept)

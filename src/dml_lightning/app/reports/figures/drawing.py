@@ -10,7 +10,8 @@ from tabulate import tabulate
 from dml_lightning import checks
 from dml_lightning.app.reports.figures import ablation, paper
 from dml_lightning.app.reports.figures.results import Lines, Results
-from dml_lightning.files import atomic_path, write_text
+from dml_lightning.app.reports.sweep_plot import save
+from dml_lightning.files import write_text
 
 _DRAWERS: dict[str, Callable[[Figure, Results], Lines]] = {
     "digital": paper.digital,
@@ -25,11 +26,15 @@ _DRAWERS: dict[str, Callable[[Figure, Results], Lines]] = {
 }
 
 
+def check_name(name: object) -> str:
+    """Refuse a `figure` that there is no drawing for."""
+    return checks.choice("figure", name, _DRAWERS)
+
+
 def draw(name: str, folder: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write figure.png and table.md for the sweep in `folder`, whose summary has these `rows`."""
+    """Write the figure and table.md for the sweep in `folder`, whose summary has these `rows`."""
     figure = Figure(layout="constrained")
-    lines = _DRAWERS[checks.choice("figure", name, _DRAWERS)](figure, Results(folder, rows))
+    lines = _DRAWERS[check_name(name)](figure, Results(folder, rows))
     table = tabulate(lines, "keys", tablefmt="github", disable_numparse=True)
     write_text(folder / "table.md", table + "\n")
-    with atomic_path(folder / "figure.png") as scratch:
-        figure.savefig(scratch, dpi=80)
+    save(figure, [folder / "figure.png", folder / "figure.pdf"], dpi=80)

@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from dml_lightning.messages import estimate
+from dml_lightning.app.reports.sweep_plot import draw_series
+from dml_lightning.app.reports.sweep_table import figure
 
 Row = Mapping[str, Any]
 Lines = list[dict[str, Any]]  #: a table, as one mapping from headings to cells for each line
@@ -34,10 +35,9 @@ class Results:
     def plot(
         self, axes: Axes, key: str, kind: str, label: str, unit: float = 1, **style: Any
     ) -> None:
-        """The RMSE of `kind` against `key`, with bars of one standard error."""
-        errors = [row[f"{kind}_rmse"] / unit for row in self]
-        bars = [stderr(row, kind) / unit for row in self]
-        axes.errorbar([row[key] for row in self], errors, bars, marker="o", label=label, **style)
+        """The RMSE of `kind` against `key`, with bars of one standard error, or as a bound."""
+        points = [(row[key], row) for row in self]
+        draw_series(axes, points, f"{kind}_rmse", unit=unit, marker="o", label=label, **style)
         axes.set(xlabel=key.rpartition(".")[2], ylabel=f"{kind} RMSE")
 
 
@@ -46,6 +46,11 @@ def stderr(row: Row, kind: str) -> float:
     return row.get(f"{kind}_rmse_stderr") or 0.0
 
 
+def is_bound(row: Row, kind: str) -> bool:
+    """Whether the reference's noise hides an RMSE."""
+    return row.get(f"{kind}_rmse_bound") is not None
+
+
 def error_cells(row: Row, kinds: Sequence[str] = ("price", "delta")) -> dict[str, str]:
-    """A row's RMSEs as text, each with its standard error."""
-    return {f"{k} RMSE": estimate(row[f"{k}_rmse"], row.get(f"{k}_rmse_stderr")) for k in kinds}
+    """A row's RMSEs as text, each with its standard error or as an upper bound."""
+    return {f"{kind} RMSE": figure(row, f"{kind}_rmse") for kind in kinds}
