@@ -2,6 +2,7 @@ defaults:
   - _self_
   - product: digital
   - recipe: tuned
+  - loss: null
   - callbacks: null
   - logger: null
   - experiment: null
@@ -16,6 +17,10 @@ paths: ${oc.select:product.paths,null}      # for each of them; null likewise
 target_error: null  # the largest price error wanted; labels and network then grow until it is met
 max_seconds: null   # the time for labels and fit, all of which is used unless target_error is met
 figure: null       # a sweep's own figure, which an experiment names
+
+loss:
+  terms: {}        # further terms by their names, each with a _target_ and a weight
+metrics: {}        # your own by their names, each with a function of (pricer, labels) as _target_
 
 pilot:             # choose lambda on a small sample first, as in pilot.lambdas=[0.1,1,10]
   lambdas: null

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 from markdown_it import MarkdownIt
 
+from tests.training.support import shorten_rounds
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "docs/tutorial.ipynb"]
 
@@ -40,7 +42,7 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="it ends by compiling C")
 def test_the_tutorial_gives_a_checked_pricer_in_c(empty_folder, monkeypatch):
-    monkeypatch.setattr("dml_lightning.app.jobs.refine._FIRST_SECONDS", 0.4)  # shorter rounds
+    shorten_rounds(monkeypatch, 0.4)
     names = {}
     for code in cells(PAGES[-1], "code"):
         exec(code, names)

@@ -85,6 +85,13 @@ from dml_lightning.training.optimizers.settings import (
     TorchOptimizer as TorchOptimizer,
 )
 from dml_lightning.training.pilot import pilot_search as pilot_search
+from dml_lightning.training.terms.base import LossTerm as LossTerm
+from dml_lightning.training.terms.built_in import (
+    DeltaError as DeltaError,
+    GammaError as GammaError,
+    NegativeGamma as NegativeGamma,
+    PriceError as PriceError,
+)
 from dml_lightning.validation.audit import Audit as Audit, audit as audit
 from dml_lightning.validation.evaluation import rmse as rmse
 from dml_lightning.validation.reference import Truth as Truth, true_values as true_values

@@ -1,9 +1,12 @@
 """Small fits that the training tests share."""
 
+from dataclasses import replace
+
 import torch
 from torch import nn
 
 from dml_lightning import BlackScholes, Digital, LikelihoodRatio, Product, SimulatedData, Simulation
+from dml_lightning.recipe import recipe_for
 
 DIGITAL = Product(BlackScholes(), Digital(1.1), maturity=1 / 3)
 SPOTS = torch.linspace(0.6, 1.5, 10, dtype=torch.float64)[:, None]
@@ -12,6 +15,14 @@ SPOTS = torch.linspace(0.6, 1.5, 10, dtype=torch.float64)[:, None]
 def noisy_data(seed=0, replications=2):
     labels = LikelihoodRatio(control_variate=True)
     return SimulatedData(Simulation(DIGITAL, labels, None, 256, 10, seed, replications))
+
+
+def shorten_rounds(monkeypatch, first_seconds):
+    def shorter(inputs):
+        recipe = recipe_for(inputs)
+        return replace(recipe, rounds=replace(recipe.rounds, first_seconds=first_seconds))
+
+    monkeypatch.setattr("dml_lightning.app.jobs.refine.recipe_for", shorter)
 
 
 def prices(pricer):

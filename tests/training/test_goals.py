@@ -34,13 +34,13 @@ from dml_lightning.training.rounds.warm_start import carried
 from dml_lightning.validation.findings import Report
 from dml_lightning.validation.fresh import check_on_fresh_labels
 from tests.commands.support import succeed
-from tests.training.support import DIGITAL, prices
+from tests.training.support import DIGITAL, prices, shorten_rounds
 from tests.validation.planted import Planted
 
 
 @pytest.fixture(autouse=True)
 def short_rounds(monkeypatch):
-    monkeypatch.setattr(refine, "_FIRST_SECONDS", 0.15)
+    shorten_rounds(monkeypatch, 0.15)
 
 
 def noisy(target=1.5e-3, weighting="local_noise"):
@@ -51,7 +51,7 @@ def noisy(target=1.5e-3, weighting="local_noise"):
 @pytest.fixture(scope="module")
 def unbroken():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(refine, "_FIRST_SECONDS", 0.15)
+        shorten_rounds(patch, 0.15)
         return noisy().run()
 
 

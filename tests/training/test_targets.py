@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from benchmarks import jobs
 from dml_lightning import Labels, Loss
-from dml_lightning.training.loss import Objective
+from dml_lightning.training.objective import Objective
 from dml_lightning.training.preparation.pca import differential_axes
 from dml_lightning.training.preparation.targets import Targets, standardise
 

@@ -138,7 +138,9 @@ def dotted_name(factory: Any) -> str:
     >>> dotted_name(partial(nn.Linear, out_features=1))
     'torch.nn.modules.linear.Linear'
     """
-    made = factory.func if isinstance(factory, partial) else factory
+    made = factory
+    while isinstance(made, partial):  # a partial of Hydra's is not flattened into another
+        made = made.func
     named = made if hasattr(made, "__qualname__") else type(made)
     return f"{named.__module__}.{named.__qualname__}"
 

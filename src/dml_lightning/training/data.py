@@ -80,6 +80,10 @@ class LabelData(LightningDataModule):
             )
         return self._validation
 
+    def metric_labels(self) -> Labels:
+        """The labels that a user's metric gets: those of validation, with any deltas."""
+        return self.validation_labels()
+
     def held_out(self) -> "LabelData":
         """Data that `validates`, for a second fit where this one does not."""
         return LabelData(self.labels, self.validation_labels())
@@ -177,11 +181,17 @@ class SimulatedData(LabelData):
         """Unbiased prices that depend on the product and the seed alone, so that fits compare."""
         return self._fresh
 
+    def metric_labels(self) -> Labels:
+        return self._simulated(order=1)
+
     @cached_property
     def _fresh(self) -> Labels:
+        return self._simulated(order=0)
+
+    def _simulated(self, order: int) -> Labels:
         product = self.simulation.product
         recipe = recipe_for(len(product.inputs)).labels
-        estimator = unbiased(product, 0)[0]
+        estimator = unbiased(product, order)[0]
         cost = product.steps * product.dynamics.factors * estimator.cost(product)
         paths = int(recipe.validation_draws / cost)
         samples, (fewest, most) = recipe.validation_samples, recipe.validation_paths
@@ -204,7 +214,7 @@ class FileData(LabelData):
 
     Rows that the file holds out validate the fit. A separate test file may hold true values, so
     it never does: the last `holdout` share of the training rows stands in. They are kept from
-    the fit only if a callback monitors `validation_rmse`.
+    the fit only if a callback monitors `validation_rmse`, or if `spares_rows` is set.
 
     Args:
         samples: Train on at most this many rows, picked at random.
@@ -212,6 +222,7 @@ class FileData(LabelData):
     """
 
     origin: Origin = "file"
+    spares_rows = False
 
     def __init__(
         self, file: LabelFile, samples: int | None = None, replications: int = 1, order: int = 2
@@ -231,9 +242,12 @@ class FileData(LabelData):
         return check_consistency(self.labels)
 
     def validation_labels(self) -> Labels:
+        return self.metric_labels().up_to(0)
+
+    def metric_labels(self) -> Labels:
         if self.file.holds_out:
-            return self.file.test().up_to(0)
-        return self.file.training().up_to(0).map(lambda tensor: tensor[:, self._unheld :])
+            return self.file.test()
+        return self.file.training().map(lambda tensor: tensor[:, self._unheld :])
 
     def held_out(self) -> LabelData:
         return FileData(self.file, min(self._used, self._unheld), self.replications, self.order)
@@ -246,7 +260,8 @@ class FileData(LabelData):
     @property
     def _used(self) -> int:
         rows = self.file.training(self.samples).price.shape[1]
-        if not self.file.holds_out and self.trainer and monitors(self.trainer, VALIDATION_RMSE):
+        monitored = self.trainer is not None and monitors(self.trainer, VALIDATION_RMSE)
+        if not self.file.holds_out and (monitored or self.spares_rows):
             return min(rows, self._unheld)
         return rows
 

@@ -32,7 +32,7 @@ def fit(
     """
     if ckpt_path is not None and ckpt_path not in ("last", "best"):
         ckpt_path = Path(ckpt_path).expanduser()
-        checkpoints.read(ckpt_path)
+        checkpoints.check_whole(checkpoints.read(ckpt_path))
 
     def run(start: Any, *more: Callback) -> Pricer:
         callbacks = [*listed("callbacks", trainer.get("callbacks"), Callback), *more]

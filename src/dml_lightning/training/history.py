@@ -5,11 +5,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dml_lightning.training.loss import Objective
+from dml_lightning.training.objective import Objective
 
 
 class History:
-    """Errors (replications, terms): those of the first weights, then each epoch's mean."""
+    """Errors (replications, columns): those of the first weights, then each epoch's mean."""
 
     def __init__(self, objective: Objective, first: Tensor) -> None:
         self.objective = objective

@@ -1,20 +1,20 @@
-"""How the price, delta and gamma errors add up to one loss."""
+"""The loss: a list of terms, and how they are weighted."""
 
-import torch
-from torch import Tensor
+import copy
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self
 
 from dml_lightning import checks
-from dml_lightning.training.preparation.targets import Targets
+from dml_lightning.errors import InputError
+from dml_lightning.training.terms.base import LossTerm
+from dml_lightning.training.terms.built_in import DeltaError, GammaError, PriceError
 
-_NOISE_FLOOR = 1e-10  # share of a label's mean square; below it, float32 rounding is the noise
-_ROUNDING = 1e-20  # a smaller mean square is that of a label of zeros; the price's is 1
-# The most that a column can weigh, times the price and its lambda. With no limit, an input that
-# hardly moves the price would outweigh it, and the fit would settle on a constant.
-_MOST_BY_SCALE, _MOST_BY_NOISE = 1e2, 1e4
+_LABEL_TERMS = (PriceError, DeltaError, GammaError)
 
 
 class Loss:
-    """price error + lambda_delta × delta errors + lambda_gamma × gamma errors.
+    """price error + lambda_delta × delta errors + lambda_gamma × gamma errors + further `terms`.
 
     Each column of labels has its mean squared residual. `weighting="scale"`, the authors' choice,
     divides that by the label's mean square (by 1 if the label is all zero), and averages over the
@@ -22,57 +22,102 @@ class Loss:
     sums, which makes lambda 1 the weighting of maximum likelihood. "local_noise" also weights
     each sample by the noise near it. A column weighs at most 100 times the price by scale, and
     10,000 times by noise.
+
+    Args:
+        terms: `LossTerm`s, in a list or by their names. A `PriceError`, `DeltaError` or
+            `GammaError` takes the place of the built-in one, and its lambda multiplies its weight.
+
+    >>> from dml_lightning import NegativeGamma
+    >>> Loss(lambda_delta=2, terms=[NegativeGamma(weight=10)]).weights()
+    [1.0, 2.0, 0.5, 10.0]
     """
 
+    terms: Sequence[LossTerm] = ()
+
     def __init__(
-        self, lambda_delta: float = 1.0, lambda_gamma: float = 0.5, weighting: str = "local_noise"
+        self,
+        lambda_delta: float = 1.0,
+        lambda_gamma: float = 0.5,
+        weighting: str = "local_noise",
+        terms: Iterable[LossTerm] | Mapping[str, LossTerm | None] | None = None,
     ) -> None:
         self.lambda_delta = checks.number("lambda", lambda_delta, least=0)
         self.lambda_gamma = checks.number("lambda_gamma", lambda_gamma, least=0)
         self.weighting = checks.choice("weighting", weighting, ["scale", "noise", "local_noise"])
+        if listed := _listed(terms):
+            self.terms = listed
+            _check_names(self.own_terms)
 
     @property
     def order(self) -> int:
-        """The highest derivative that has any weight."""
+        """The highest derivative whose labels have any weight."""
         return 2 if self.lambda_gamma else 1 if self.lambda_delta else 0
 
+    @property
+    def own_terms(self) -> dict[str, LossTerm]:
+        """The terms that a fit evaluates by calling them, under names that differ.
 
-class Objective:
-    """A `Loss` on one set of targets. Errors and weights are (replications, terms), in float64."""
-
-    def __init__(self, loss: Loss, targets: Targets) -> None:
-        self.by_noise = loss.weighting != "scale"
-        self.counts = [1, len(targets.delta_axes), len(targets.gamma_pairs)]
-        self.squares = targets.values.square().mean(2).double()
-        lambdas = torch.tensor([1, loss.lambda_delta, loss.lambda_gamma], dtype=torch.float64)
-        counts = torch.tensor(self.counts)
-        self.lambdas = lambdas.repeat_interleave(counts).to(self.squares)
-        self.shares = (lambdas / counts).repeat_interleave(counts).to(self.squares)
-        self.squares[self.squares < _ROUNDING] = 0
-        least = (1 / counts / _MOST_BY_SCALE).repeat_interleave(counts).to(self.squares)
-        self.scales = torch.where(self.squares > 0, self.squares.maximum(least), 1)
-
-    def weights(self, errors: Tensor, replications: Tensor | slice = slice(None)) -> Tensor:
-        """What multiplies each error, given the latest `errors`.
-
-        The price's weight is 1 / its noise under either weighting, so that a weighted sum of
-        squared residuals is a χ².
+        It evaluates the three built-in errors together, in the network's units, which is quicker.
         """
-        scales = self.scales[replications]
-        noise = torch.maximum(errors, _NOISE_FLOOR * scales)
-        noise = torch.maximum(noise, noise[:, :1] / _MOST_BY_NOISE)
-        relative = self.shares / (scales * noise[:, :1])
-        if not self.by_noise:
-            return relative
-        return torch.where(self.squares[replications] > 0, self.lambdas / noise, relative)
+        own: dict[str, LossTerm] = {}
+        for term in self.terms:
+            if type(term) not in _LABEL_TERMS:
+                name, count = term.name, 1
+                while name in own:
+                    name = f"{term.name}_{(count := count + 1)}"
+                own[name] = term
+        return own
 
-    def total(self, errors: Tensor) -> Tensor:
-        """The paper's loss, whatever the weighting: (..., replications)."""
-        return (self.shares * errors / self.scales).sum(-1)
+    def weights(self) -> list[float]:
+        """Those of the built-in price, delta and gamma errors, and then of the `own_terms`."""
+        lambdas = dict(zip(_LABEL_TERMS, (1.0, self.lambda_delta, self.lambda_gamma), strict=True))
 
-    def curves(self, errors: Tensor) -> dict[str, list[float]]:
-        """Means over replications, by epoch, of `errors` (epochs, replications, terms)."""
-        parts = (errors / self.scales).split(self.counts, 2)
-        named = zip(("price_loss", "delta_loss", "gamma_loss"), parts, strict=True)
-        curves = {name: part.mean((1, 2)).tolist() for name, part in named if part.shape[2]}
-        return {"loss": self.total(errors).mean(1).tolist(), **curves}
+        def weight(term: LossTerm) -> float:
+            its = (each for kind, each in lambdas.items() if isinstance(term, kind))
+            return float(term.weight) * next(its, 1.0)
+
+        def built_in(kind: type[LossTerm]) -> float:
+            given = [term for term in self.terms if isinstance(term, kind)] or [kind()]
+            return sum((weight(term) for term in given if type(term) is kind), 0.0)
+
+        return [*map(built_in, _LABEL_TERMS), *map(weight, self.own_terms.values())]
+
+    def with_lambda(self, lambda_delta: float) -> Self:
+        """A copy with another `lambda_delta`."""
+        changed = copy.copy(self)
+        changed.lambda_delta = checks.number("lambda", lambda_delta, least=0)
+        return changed
+
+
+def _listed(terms: object) -> list[LossTerm]:
+    """The checked terms. A mapping's keys become their names, and its None stands for no term."""
+    if terms is None:
+        return []
+    if not isinstance(terms, Mapping):
+        return [_checked(term) for term in (terms if checks.is_list(terms) else [terms])]  # type: ignore[attr-defined]
+    named = {key: copy.copy(_checked(term)) for key, term in terms.items() if term is not None}
+    for key, term in named.items():
+        vars(term)["name"] = key
+    return list(named.values())
+
+
+def _checked(term: object) -> LossTerm:
+    if isinstance(term, type) and issubclass(term, LossTerm):
+        raise InputError(f"A loss takes terms, not their classes. Give {term.__name__}(weight=1).")
+    if not isinstance(term, LossTerm):
+        raise InputError(
+            f"loss.terms holds {term!r}, which is no dml_lightning.LossTerm. In YAML, write "
+            "`terms: {NAME: {_target_: CLASS, weight: 1.0}}`."
+        )
+    checks.number(f"The weight of {term.name}", term.weight, least=0)
+    return term
+
+
+def _check_names(names: Iterable[object]) -> None:
+    for name in names:
+        plain = isinstance(name, str) and re.fullmatch(r"[^\W\d]\w{0,99}", name)
+        if not plain or name in ("price", "delta", "gamma"):
+            raise InputError(
+                f"A loss term cannot be named {name!r}. Start with a letter, go on with letters, "
+                "digits and _, and leave price, delta and gamma to the built-in terms."
+            )

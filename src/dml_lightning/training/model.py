@@ -19,6 +19,7 @@ from dml_lightning.training.preparation.targets import Targets
 
 MAX_WIDTH = 1_024
 MAX_DEPTH = 16
+MAX_WEIGHTS = 2**27  # over all replications; a fit then takes some 12 GB
 _KNOT_REACH = 1.5  # deviations
 
 
@@ -88,6 +89,7 @@ class Model:
         """
         network = self.network(targets.points.shape[1], len(targets))
         recipe = recipe_for(network.inputs).network
+        check_size(network, len(seeds))
         if not recipe.spline_start:
             return network, self.initial_weights(network, seeds)
         regions = torch.zeros(len(seeds)) if warp is None else warp.bends.cpu()
@@ -148,7 +150,17 @@ class ModuleModel:
     ) -> tuple[ModuleNetwork, Tensor]:
         """The module for `targets`, and its own first weights for each seed."""
         network = self.network(targets.points.shape[1], len(targets))
+        check_size(network, len(seeds))
         return network, network.weights([network.build(stream_seed(seed, 4)) for seed in seeds])
+
+
+def check_size(network: Network | ModuleNetwork, replications: int) -> None:
+    """Refuse more weights than a fit can hold."""
+    if (weights := network.size * replications) > MAX_WEIGHTS:
+        raise InputError(
+            f"This fit needs {weights:,} weights in all, past the limit of {MAX_WEIGHTS:,}. "
+            "Lower model.width, model.depth or replications."
+        )
 
 
 def as_model(model: Model | ModuleModel | Factory | None) -> Model | ModuleModel:

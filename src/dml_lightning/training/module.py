@@ -1,5 +1,6 @@
-"""The LightningModule: the price, delta and gamma loss on a stack of twin networks."""
+"""The LightningModule: the loss on a stack of twin networks."""
 
+import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -19,9 +20,13 @@ from dml_lightning.pricer.training_range import TrainingRange
 from dml_lightning.training.batches import Batch
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.history import History
-from dml_lightning.training.loss import Loss, Objective
+from dml_lightning.training.loss import Loss
 from dml_lightning.training.model import Model, ModuleModel, as_model
-from dml_lightning.training.optimizers.levenberg_marquardt import LevenbergMarquardt
+from dml_lightning.training.objective import Objective
+from dml_lightning.training.optimizers.levenberg_marquardt import (
+    LevenbergMarquardt,
+    ignored_penalty,
+)
 from dml_lightning.training.optimizers.settings import (
     Algorithm,
     GaussNewton,
@@ -31,11 +36,18 @@ from dml_lightning.training.optimizers.settings import (
     method_for,
 )
 from dml_lightning.training.optimizers.soap import SoapSteps
-from dml_lightning.training.preflight import check_gradients, check_parts, usable_labels
+from dml_lightning.training.preflight import (
+    check_gradients,
+    check_parts,
+    check_terms,
+    usable_labels,
+)
 from dml_lightning.training.preparation import local_noise
 from dml_lightning.training.preparation.targets import EXACT, Targets, Units
 from dml_lightning.training.pricer_module import PricerModule
 from dml_lightning.training.saving import checkpoints
+from dml_lightning.training.saving.settings import check_present, described, rebuilt
+from dml_lightning.training.terms.samples import TermSamples
 from dml_lightning.training.trainer import (
     VALIDATION_RMSE,
     listens,
@@ -76,6 +88,7 @@ class DifferentialModule(PricerModule):
         self._targets: Targets | None = None
         self._history: History | None = None
         self._solver: LevenbergMarquardt | None = None
+        self._step_loss: Tensor | None = None  # under the solver, what `training_step` gave
         self._scheduled: torch.optim.Optimizer | None = None  # unless a subclass makes its own
         self._noise_weights: Tensor | None = None  # those at which the noise was last measured
         self._sample_weights: tuple[Tensor, ...] = ()  # for each batch
@@ -90,9 +103,16 @@ class DifferentialModule(PricerModule):
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, as JSON values."""
         parts = {"model": self.model, "optimizer": self.optimizer, "loss": self.loss}
-        return {name: checkpoints.described(part) for name, part in parts.items()} | {
-            "seed": self.seed
-        }
+        return {name: described(part) for name, part in parts.items()} | {"seed": self.seed}
+
+    def with_loss(self, loss: Loss) -> "DifferentialModule":
+        """Another module like this one, for a fit of its own."""
+        if not self._overrides_step:
+            return DifferentialModule(self.model, self.optimizer, loss, self.seed)
+        data = getattr(self, "data", None)
+        other = copy.deepcopy(self, {id(data): data})
+        other.loss = loss
+        return other
 
     def setup(self, stage: str) -> None:
         """Size the networks for the labels, and hand those back in the networks' units."""
@@ -102,11 +122,14 @@ class DifferentialModule(PricerModule):
         data = getattr(trainer, "datamodule", None)
         if not isinstance(data, LabelData):
             raise InputError("Fit with a data module: trainer.fit(module, SimulatedData(...)).")
+        check_present(self.model, self.optimizer, self.loss, *self.loss.terms)
         self.data, self.fit_device = data, str(trainer.strategy.root_device)
         given = data.extends_setup and hasattr(data, "targets")
         scaling, targets = (data.scaling, data.targets) if given else self.standardised(data)
         first = self.first_pricer(data.labels, scaling, targets)
         self.optimizer.check(first.network, trainer.precision)
+        self._check_samples(scaling, targets)
+        check_terms(targets.own.order if targets.own else 0, self.model, first.network.inputs)
         check_gradients(self.optimizer, vars(trainer))
         check_parts(data.parts, self.optimizer, self._epochs)
         self.method = method_for(self.optimizer, first.network, data.parts)
@@ -119,6 +142,11 @@ class DifferentialModule(PricerModule):
 
         self._targets, self.objective = targets, Objective(self.loss, targets)
         errors = targets.take(slice(1024)).errors(self.network, self.flat_weights())
+        if not errors[:, self.objective.labelled.stop :].isfinite().all():
+            raise InputError(
+                f"A loss term ({', '.join(self.objective.own)}) is NaN or infinite at the first "
+                "weights. Look for a root, logarithm or division, and clamp its argument."
+            )
         self._history = History(self.objective, errors)
         self._noise_weights, self._sample_weights = None, ()
 
@@ -133,7 +161,17 @@ class DifferentialModule(PricerModule):
         if data.weights is not None:
             sample_weights = data.weights.sqrt().to(targets.values).unsqueeze(1)
             targets = replace(targets, sample_weights=sample_weights.expand_as(targets.values))
+        if terms := self.loss.own_terms:
+            targets = replace(targets, own=TermSamples.of(terms, labels, self.units.scaling))
         return targets.to(torch.float64 if "64" in self.trainer.precision else torch.float32)
+
+    def _check_samples(self, scaling: Scaling, targets: Targets) -> None:
+        """Refuse targets that a data module has changed, so that the own terms lose their rows."""
+        if not (self.loss.own_terms and self.data.extends_setup):
+            return
+        points = scaling.points(targets.own.labels.inputs) if targets.own else None
+        if points is None or not checkpoints.close(points, targets.points):
+            raise _own_samples()
 
     def units_of(self, labels: Labels) -> Units:
         """The units in which the networks see `labels`."""
@@ -190,24 +228,35 @@ class DifferentialModule(PricerModule):
     def training_step(self, batch: Batch | tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         if isinstance(batch, Batch):
             targets = batch.targets
+        elif self.data.targets.own is not None:
+            raise _own_samples()
         else:  # from the loader of a subclass of LabelData
             targets = replace(self.data.targets, points=batch[0], values=batch[1])
         if self._sample_weights:
             targets = replace(targets, sample_weights=self._sample_weights[batch_idx])
         if self._solver is not None:
             self._solver.targets = targets
-            return self.objective.total(self._solver.errors).sum()
+            self._step_loss = self.objective.total(self._solver.errors).sum()
+            return self._step_loss.clone()
         if isinstance(self.method, Soap) and isinstance(self.network, Network):
             self._set_rate(self.current_epoch + batch_idx / self.trainer.num_training_batches)
-            errors = targets.quick_residuals(self.network, self.weights).square().mean(2)
+            errors = targets.quick_squares(self.network, self.weights).mean(2)
         else:
-            errors = self.residuals(targets, self.seed).square().mean(2)
+            squares = self.residuals(targets, self.seed).square()
+            if targets.own is not None:
+                with self.live_layers(self.seed) as layers:
+                    squares = targets.with_own(squares, self.network, layers)
+            errors = squares.mean(2)
         self.history.record(batch_idx, errors.detach())
         return (self._factors * errors).sum()
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        if self._solver is None:  # else the solver takes its own derivatives
+        if self._solver is None:
             loss.backward(*args, **kwargs)
+            return
+        given, self._step_loss = self._step_loss, None  # the solver takes its own derivatives
+        if given is None or loss.requires_grad or (self._overrides_step and loss != given):
+            raise ignored_penalty("what training_step or a callback does to the loss")
 
     def on_train_epoch_end(self) -> None:
         self.history.close(self.trainer.num_training_batches)
@@ -239,8 +288,15 @@ class DifferentialModule(PricerModule):
             raise InputError("The checkpoint holds no scaling, so it gives no pricer. Fit again.")
         settings = saved["settings"]
         if self.fitting:
+            checkpoints.check_whole(checkpoint)
+            if (own := tuple(saved["history"]["terms"].get("own", ()))) != self.objective.own:
+                raise InputError(
+                    f"The checkpoint's loss has {_terms(own)}, and this fit's has "
+                    f"{_terms(self.objective.own)}. Go on with the same terms. To change them, "
+                    "fit DifferentialModule.load_from_checkpoint(PATH, loss=LOSS)."
+                )
             squares = saved["history"]["terms"]["squares"]
-            then = checkpoints.rebuilt(settings["optimizer"])
+            then = rebuilt(settings["optimizer"])
             then = method_for(then, self.network, self.data.parts)
             same_method = all(
                 isinstance(then, kind) == isinstance(self.method, kind)
@@ -255,7 +311,7 @@ class DifferentialModule(PricerModule):
             setattr(
                 self,
                 name,
-                settings[name] if name == "seed" else checkpoints.rebuilt(settings[name]),
+                settings[name] if name == "seed" else rebuilt(settings[name]),
             )
         self._targets, self._history = None, History.restored(saved["history"])
         self.objective = self._history.objective
@@ -266,6 +322,11 @@ class DifferentialModule(PricerModule):
         if self._history is None:
             raise InputError("The module has not been fitted. Call fit(module, data) first.")
         return self._history
+
+    @property
+    def terms(self) -> Objective:
+        """Another name for `objective`."""
+        return self.objective
 
     def losses(self) -> dict[str, list[float]]:
         """The loss curves: the first weights' loss, then each epoch's."""
@@ -282,7 +343,7 @@ class DifferentialModule(PricerModule):
         if self.data.validates:
             labels = self.data.validation_labels()
             return self.price_rmse(labels.inputs[0].cpu(), labels.price[0].cpu())
-        twin = DifferentialModule(self.model, self.optimizer, self.loss, self.seed)
+        twin = self.with_loss(self.loss)
         trainer = make_trainer(
             self._epochs,
             accelerator=self.trainer.strategy.root_device.type,
@@ -312,6 +373,10 @@ class DifferentialModule(PricerModule):
                 stacklevel=2,
             )
         return pricer
+
+    @property
+    def _overrides_step(self) -> bool:
+        return type(self).training_step is not DifferentialModule.training_step
 
     @property
     def _epochs(self) -> int:
@@ -355,8 +420,8 @@ class DifferentialModule(PricerModule):
 
     def _weigh_terms(self) -> None:
         assert self._targets is not None
-        factors = self.objective.weights(self.history.epochs[-1])
-        self._factors = (factors / factors[:, :1]).to(self._targets.points)
+        factors = self.objective.relative_weights(self.history.epochs[-1])
+        self._factors = factors.to(self._targets.points)
         if isinstance(self._scheduled, SoapSteps):
             assert isinstance(self.method, Soap) and isinstance(self.network, Network)
             sizes = len(self._targets) * self.data.parts, len(self._targets.delta_axes)
@@ -366,4 +431,16 @@ class DifferentialModule(PricerModule):
     def _diverged(self, how: str) -> DivergedError:
         solved = isinstance(self.optimizer, GaussNewton)
         fix = "Lower lambda" if solved else "Lower optimizer.learning_rate or lambda"
+        fix += " or a term's weight" * bool(self.loss.terms)
         return DivergedError(f"The fit diverged: {how}. {fix}, or set trainer.precision=64-true.")
+
+
+def _terms(names: tuple[str, ...]) -> str:
+    return f"the terms {', '.join(names)}" if names else "no further terms"
+
+
+def _own_samples() -> InputError:
+    return InputError(
+        "A loss term needs each sample's inputs and labels, which this data module's own targets "
+        "or batches have lost. Change the samples in make_labels, and keep train_dataloader."
+    )

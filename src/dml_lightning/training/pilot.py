@@ -11,7 +11,6 @@ from dml_lightning.labels.sampling import Sobol
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.training.data import FileData, LabelData, SimulatedData
 from dml_lightning.training.fit import fit
-from dml_lightning.training.loss import Loss
 from dml_lightning.training.module import DifferentialModule
 from dml_lightning.training.preflight import fitting_gammas
 from dml_lightning.validation.evaluation import rmse
@@ -41,8 +40,7 @@ def pilot_search(
         small, validation = _pilot_labels(data, samples, replications)
         small, _ = fitting_gammas(small, module.model, module.loss, data.origin)
         for value in lambdas:
-            loss = Loss(value, module.loss.lambda_gamma, module.loss.weighting)
-            trial = DifferentialModule(module.model, module.optimizer, loss, module.seed)
+            trial = module.with_loss(module.loss.with_lambda(value))
             scores[value] = rmse(fit(trial, LabelData(small), **trainer), validation)["price_rmse"]
     return scores
 

@@ -1,5 +1,6 @@
 """What a fit takes and what it refuses, known before it starts and without Lightning."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,8 +12,9 @@ from dml_lightning.labels.label_file import LabelFile
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.training.loss import Loss
-from dml_lightning.training.model import Model, ModuleModel
+from dml_lightning.training.model import Model, ModuleModel, check_size
 from dml_lightning.training.optimizers.settings import GaussNewton, Optimizer
+from dml_lightning.training.terms.samples import TRIAL_SAMPLES, try_terms
 
 #: Where labels come from: the user named their kind, `labels=auto` did, or a file holds them.
 Origin = Literal["chosen", "auto", "file"]
@@ -27,10 +29,11 @@ def check_fit(
     *,
     estimator: Estimator | None = None,
     samples: int | None = None,
+    replications: int = 1,
 ) -> None:
     """Raise the `InputError` that the fit would meet. `trainer` holds the Trainer's arguments.
 
-    `estimator` and `samples` are those given with a label file.
+    `estimator`, `samples` and `replications` are those given with a label file.
     """
     if isinstance(source, Simulation):
         inputs, samples = len(source.product.inputs), source.samples
@@ -43,8 +46,32 @@ def check_fit(
         if rows.gamma_pairs and estimator and min(estimator.order, loss.order) > 1:
             _refuse_gammas(model, inputs)
     network = model.network(1 if model.pca else inputs, samples)
+    check_size(network, source.replications if isinstance(source, Simulation) else replications)
     optimizer.check(network, str(trainer.get("precision") or 32))
     check_gradients(optimizer, trainer)
+    if loss.own_terms and (few := _few_labels(source)) is not None:
+        check_terms(try_terms(loss.own_terms, few)[0], model, inputs)
+
+
+def _few_labels(source: Simulation | LabelFile) -> Labels | None:
+    """Labels to try the loss's terms on, unless they would need an exercise policy."""
+    if isinstance(source, LabelFile):
+        return source.training()
+    if source.product.exercise:
+        return None
+    few = copy.copy(source)
+    few.samples, few.paths, few.replications = TRIAL_SAMPLES, 2, 1
+    with warnings.catch_warnings(action="ignore", category=LabelWarning):  # the fit gives them
+        return few.run()
+
+
+def check_terms(order: int, model: Model | ModuleModel, inputs: int) -> None:
+    """Refuse loss terms that read derivatives up to an `order` that the network does not have."""
+    if order > 1 and not model.network(inputs, 1).has_gamma:
+        raise InputError(
+            f"{_subject(model)} has no gamma, so a loss term that reads gamma could not change "
+            "its fit. Use a smooth activation such as softplus, or drop the term."
+        )
 
 
 def check_gradients(optimizer: Optimizer, trainer: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """A LightningModule whose state is a whole pricer: its weights, its scaling and its range."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -55,9 +56,16 @@ class PricerModule(LightningModule):
         return self.network.weights(self.copies).to(next(self.copies.parameters()))
 
     def residuals(self, targets: Targets, seed: int) -> Tensor:
-        """The residuals, in the graph of the parameters."""
+        """The labels' residuals, in the graph of the parameters."""
+        with self.live_layers(seed) as layers:
+            return targets.misses(self.network, layers)
+
+    @contextmanager
+    def live_layers(self, seed: int) -> Iterator[Any]:
+        """The parameters as the network's `layers`, for one step's evaluations."""
         if isinstance(self.network, Network):
-            return targets.residuals(self.network, self.weights)
+            yield self.network.layers(self.weights)
+            return
         # Dropout draws by the step's number, so that a resumed fit draws the same.
         gpus = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(devices=gpus):
@@ -65,7 +73,7 @@ class PricerModule(LightningModule):
             torch.default_generator.manual_seed(step_seed)
             if gpus:
                 torch.cuda.manual_seed(step_seed)
-            return targets.misses(self.network, self.copies)
+            yield self.copies
 
     def snapshot(self) -> Pricer:
         """The pricer of the present weights, however good they are."""

@@ -19,6 +19,7 @@ from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
 from dml_lightning.recipe import recipe_for
 from dml_lightning.training.loss import Loss
+from dml_lightning.training.metrics import Metric, checked_metrics, measured, name_is_taken
 from dml_lightning.training.model import as_model
 from dml_lightning.training.optimizers.settings import as_optimizer
 from dml_lightning.training.preflight import check_fit
@@ -62,6 +63,8 @@ class Job:
             Rounds of more labels and a wider network follow until fresh labels show it.
         max_seconds: The time for labels and fit. With either, `samples` and `paths` are those of
             the first round.
+        metrics: Functions of the fitted pricer and of fresh `Labels`, by the names under which
+            their values go into the result's metrics.
         trainer: Further keywords go to Lightning's Trainer.
     """
 
@@ -82,9 +85,13 @@ class Job:
         reference_paths: int | None = None,
         target_error: float | None = None,
         max_seconds: float | None = None,
+        metrics: Mapping[str, Metric] | None = None,
         **trainer: Any,
     ) -> None:
         self.estimator, self.loss, self.trainer = estimator or Auto(), loss or Loss(), trainer
+        if not isinstance(self.loss, Loss):
+            raise InputError(f"loss must be a Loss, such as Loss(terms=[...]), not {loss!r}.")
+        self.metrics = checked_metrics(metrics)
         self.seed = checks.count("seed", seed, least=0, most=MAX_SEED)
         self.samples, self.paths, self.replications = samples, paths, replications
         self.model, self.optimizer = as_model(model), as_optimizer(optimizer)
@@ -114,7 +121,7 @@ class Job:
                 self.optimizer.epochs, **{k: v for k, v in trainer.items() if k != "ckpt_path"}
             )
         parts = self.source, self.model, self.optimizer, self.loss, trainer
-        check_fit(*parts, estimator=self.estimator, samples=samples)
+        check_fit(*parts, estimator=self.estimator, samples=samples, replications=replications)
 
     def run(self, progress: bool = False) -> Result:
         """Fit the pricer, and measure it."""
@@ -156,12 +163,12 @@ class Job:
         else:
             order = 2 if self.estimator.order else 0
             data, labels = FileData(source, self.samples, self.replications, order), "file"
+            data.spares_rows = bool(self.metrics)
         module = DifferentialModule(self.model, self.optimizer, loss, self.seed)
         if self.pilot:
             scores = pilot_search(module, data, **self.pilot, **self.trainer)
             best = metrics["pilot_lambda"] = min(scores, key=scores.__getitem__)
-            loss = Loss(best, loss.lambda_gamma, loss.weighting)
-            module = DifferentialModule(self.model, self.optimizer, loss, self.seed)
+            module = module.with_loss(loss.with_lambda(best))
             tried = ", ".join(f"{value:g}: {score:.4g}" for value, score in scores.items())
             notes.append(f"The pilot chose lambda={best:g}. RMSE against fresh labels: {tried}.")
         if self.goal and isinstance(source, Simulation):
@@ -196,6 +203,11 @@ class Job:
         metrics, module = result.metrics, result.module
         if module.data.validates:
             metrics["validation_rmse"] = module.validation_rmse()
+        own = (
+            measured(self.metrics, result.pricer, module.data.metric_labels())
+            if self.metrics
+            else {}
+        )
         report = assess(
             result.pricer,
             result.source,
@@ -212,6 +224,9 @@ class Job:
         report.notes[:0] = result.notes
         if result.outcome is not None:
             result.outcome.judge(report)
+        if taken := own.keys() & report.metrics.keys() - metrics.keys():
+            raise name_is_taken(min(taken))
+        report.metrics |= own
         result.report, result.pricer.report = report, report.to_dict()
         return report
 
@@ -236,15 +251,52 @@ class Job:
         return Simulation(product, self.estimator, sampling, *sizes, 1 if self.goal else None)
 
 
-def train(product: Product | LabelFile, *, progress: bool = False, **settings: Any) -> Pricer:
-    """Fit a pricer, and measure it: see its `report`. The `settings` are those of `Job`.
+def train(
+    product: Product | LabelFile,
+    *,
+    progress: bool = False,
+    estimator: Estimator | None = None,
+    sampling: Sampling | None = None,
+    samples: int | None = None,
+    paths: int | None = None,
+    seed: int = 0,
+    replications: int = 1,
+    model: Any = None,
+    optimizer: Any = None,
+    loss: Loss | None = None,
+    pilot: Mapping[str, Any] | None = None,
+    reference_paths: int | None = None,
+    target_error: float | None = None,
+    max_seconds: float | None = None,
+    metrics: Mapping[str, Metric] | None = None,
+    **trainer: Any,
+) -> Pricer:
+    """Fit a pricer, and measure it: see its `report`. `Job` describes the arguments.
 
     >>> from dml_lightning import BlackScholes, Digital
     >>> pricer = train(Product(BlackScholes(vol=0.2), Digital(strike=1.0)))
     >>> pricer.predict([1.0]).price.round(2)
     array([0.46])
     """
-    pricer = Job(product, **settings).run(progress).pricer
+    job = Job(
+        product,
+        estimator=estimator,
+        sampling=sampling,
+        samples=samples,
+        paths=paths,
+        seed=seed,
+        replications=replications,
+        model=model,
+        optimizer=optimizer,
+        loss=loss,
+        pilot=pilot,
+        reference_paths=reference_paths,
+        target_error=target_error,
+        max_seconds=max_seconds,
+        metrics=metrics,
+        **trainer,
+    )
+    pricer = job.run(progress).pricer
     for sentence in pricer.report["warnings"]:
         warnings.warn(sentence, LabelWarning, stacklevel=2)
     return pricer

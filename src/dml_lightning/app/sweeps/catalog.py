@@ -41,7 +41,10 @@ Examples:
   dml-lightning -m labels=none,pathwise,lrm replications=8 hydra/launcher=cpus
   dml-lightning experiment=digital hydra.sweep.dir=multirun/digital"""
 
-_GROUPS = ("product", "labels", "recipe", "model", "optimizer", "sampling", "callbacks", "logger")
+_GROUPS = (
+    *("product", "labels", "recipe", "model", "loss", "optimizer", "sampling"),
+    *("callbacks", "logger"),
+)
 
 
 def config_folder() -> Path:

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from dml_lightning.errors import InputError
+from dml_lightning.labels.labels import upper_pairs
 from dml_lightning.pricer.activations import ACTIVATIONS
 from dml_lightning.pricer.network import Network
 from dml_lightning.training.preparation.targets import Targets
@@ -45,7 +47,7 @@ class _Jets:
 
 
 def jacobian_blocks(network: Network, weights: Tensor, targets: Targets) -> Iterator[Tensor]:
-    """For each term in turn, its Jacobian (replications, weights, samples), in one buffer."""
+    """For each label in turn, its Jacobian (replications, weights, samples), in one buffer."""
     axes = sorted({*targets.delta_axes, *(axis for pair in targets.gamma_pairs for axis in pair)})
     jets = _Jets(len(axes), [(axes.index(i), axes.index(j)) for i, j in targets.gamma_pairs])
     entries = range(len(jets.rule))
@@ -93,3 +95,53 @@ def jacobian_blocks(network: Network, weights: Tensor, targets: Targets) -> Iter
             if targets.sample_weights is None
             else block.mul_(targets.sample_weights[:, term, None])
         )
+
+
+def own_blocks(
+    network: Network, weights: Tensor, targets: Targets
+) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """For each column of the own terms: its term's place, its residuals, and their Jacobian.
+
+    A residual is a function of its own sample's outputs, so by the chain rule its row is a mix of
+    those outputs' rows. A term with many columns comes in several runs of samples.
+    """
+    if (own := targets.own) is None:
+        return
+    with torch.enable_grad():
+        outputs = network.evaluate(network.layers(weights), targets.points, own.order)
+        outputs = [each.detach().requires_grad_() for each in outputs]
+        columns = [
+            (term, column)
+            for term, residuals in enumerate(own.residuals(outputs))
+            for column in residuals.unbind(1)
+        ]
+        slopes = torch.stack([_slopes(column, outputs) for _, column in columns])
+    if not slopes.isfinite().all():
+        raise InputError(
+            f"A loss term ({', '.join(own.terms)}) has a slope that is NaN or infinite. Look for "
+            "a root, logarithm or division at 0, and clamp its argument."
+        )
+    axes = list(range(network.inputs))
+    layout = axes if own.order else [], upper_pairs(len(axes)) if own.order > 1 else []
+    size = max(64, len(targets) // len(columns))
+    for start in range(0, len(targets), size):
+        run = slice(start, start + size)
+        points = targets.points[:, :, run]
+        blocks = points.new_zeros(len(columns), *weights.shape, points.shape[2])
+        every_output = Targets(points, points[:, :0], *layout)
+        for output, block in enumerate(jacobian_blocks(network, weights, every_output)):
+            blocks.addcmul_(slopes[:, :, output, None, run], block)
+        for (term, column), block in zip(columns, blocks, strict=True):
+            yield term, column.detach()[:, run].to(block), block
+
+
+def _slopes(residuals: Tensor, outputs: list[Tensor]) -> Tensor:
+    """By the price, each delta and each distinct gamma: (replications, outputs, samples)."""
+    slopes = list(
+        torch.autograd.grad(residuals.sum(), outputs, retain_graph=True, materialize_grads=True)
+    )
+    if len(slopes) > 2:  # an entry off the diagonal stands for two
+        hessian, pairs = slopes[2], upper_pairs(slopes[2].shape[1])
+        each = [hessian[:, i, j] + hessian[:, j, i] * (i != j) for i, j in pairs]
+        slopes[2] = torch.stack(each, 1)
+    return torch.cat(slopes, 1)

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dml_lightning.errors import InputError
 from dml_lightning.pricer.network import Network
 from dml_lightning.recipe import recipe_for
-from dml_lightning.training.loss import Objective
-from dml_lightning.training.optimizers.jacobian import jacobian_blocks
+from dml_lightning.training.objective import Objective
+from dml_lightning.training.optimizers.jacobian import jacobian_blocks, own_blocks
 from dml_lightning.training.optimizers.settings import GaussNewton
 from dml_lightning.training.preparation.targets import Targets
 
@@ -55,7 +56,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     @property
     def errors(self) -> Tensor:
-        """Each term's mean squared residual at the present weights: (replications, terms)."""
+        """Each column's mean squared residual at the present weights: (replications, columns)."""
         errors: Tensor = self.state[self.weights]["errors"]
         return errors
 
@@ -82,6 +83,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step in each replication that has not stopped."""
         loss = closure() if closure else None
+        self.zero_grad()
         state, size = self.state[self.weights], self.network.size
         together = max(1, _BLOCK_VALUES // (size * max(size, min(len(self.targets), 1024))))
         with torch.no_grad():
@@ -90,6 +92,11 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         state["active"] = state["active"][self._gaining()[state["active"]]]
         state["step"] += 1
         return loss
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """No step reads a gradient, so one that a callback has made is refused."""
+        if self.weights.grad is not None:
+            raise ignored_penalty("a gradient that a callback or a hook makes")
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
@@ -103,12 +110,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         """Whether each replication should take another step."""
         gain, price = self.gain, self.errors[:, 0].sqrt()
         recipe = recipe_for(self.network.inputs).gauss_newton
-        slow = gain < recipe.worth_a_step * len(self.targets) * self.objective.lambdas.sum()
+        labelled = self.objective.labelled
+        lambdas = self.objective.lambdas[labelled].sum()
+        slow = gain < recipe.worth_a_step * len(self.targets) * lambdas
         # On exact labels the χ² falls for ever.
         enough = self._exact & ((price < recipe.good_enough) | ((price < recipe.close) & slow))
         tolerance = self.param_groups[0]["tolerance"]
         if self.settings.tolerance is None:
-            noise = (self.errors / self.objective.scales).amax(1)
+            noise = (self.errors / self.objective.scales)[:, labelled].amax(1)
             tolerance = tolerance * (noise / recipe.noisy).clamp(recipe.least_tolerance_share, 1)
         gaining: Tensor = (gain > tolerance) & ~enough
         return gaining
@@ -153,21 +162,34 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         matrix = weights.new_zeros(replications, size, size, dtype=torch.float64)
         gradient = weights.new_zeros(replications, size, dtype=torch.float64)
         chunk = max(64, _BLOCK_VALUES // (replications * size))
-        sampled, rest = _curvature_sample(targets, self.settings.sampled(factors.shape[1]))
+        labels = targets.values.shape[1]
+        sampled, rest = _curvature_sample(targets, self.settings.sampled(labels))
         for stratum, stands_for in sampled:
             for part in stratum.split(chunk):
-                residuals = part.residuals(self.network, weights) * factors[:, :, None]
+                residuals = part.residuals(self.network, weights) * factors[:, :labels, None]
                 product = weights.new_zeros(replications, size, size)
                 for term, block in enumerate(jacobian_blocks(self.network, weights, part)):
                     product.addcmul_(block @ block.mT, factors[:, term, None, None])
                     gradient += (residuals[:, term, None] @ block.mT)[:, 0]
+                for term, misses, block in own_blocks(self.network, weights, part):
+                    factor = factors[:, labels + term, None, None]
+                    product.addcmul_(block @ block.mT, factor)
+                    gradient += (factor * misses[:, None] @ block.mT)[:, 0]
                 matrix.add_(product, alpha=stands_for)
         for part in rest.split(4 * chunk):
             with torch.enable_grad():
                 leaf = weights.detach().requires_grad_()
-                squares = part.quick_residuals(self.network, leaf).square().sum(2)
+                squares = part.quick_squares(self.network, leaf).sum(2)
                 gradient += torch.autograd.grad((factors * squares).sum() / 2, leaf)[0]
         return matrix, gradient
+
+
+def ignored_penalty(what: str) -> InputError:
+    """The refusal of a change to the loss that Gauss-Newton would not see."""
+    return InputError(
+        f"gauss_newton works on the loss terms' residuals, so it would ignore {what}. Write the "
+        "penalty as a LossTerm, or use optimizer=soap or optimizer=adam."
+    )
 
 
 def _curvature_sample(targets: Targets, most: int) -> tuple[list[tuple[Targets, float]], Targets]:

@@ -13,6 +13,7 @@ from dml_lightning.pricer.network import Network, Stack
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.training.preparation.input_transform import find_warp, warped
 from dml_lightning.training.preparation.pca import differential_axes
+from dml_lightning.training.terms.samples import TermSamples
 from dml_lightning.training.twin import Twin
 
 _CHUNK_VALUES = 2**17  # of one layer's output at a time
@@ -21,43 +22,47 @@ EXACT = 1e-4  # noise, as a share of the price's deviation, that is as good as n
 
 @dataclass(frozen=True)
 class Targets:
-    """The terms of the loss: the price, then the deltas, then the gammas."""
+    """The labels' columns: the price, then the deltas, then the gammas."""
 
     points: Tensor  #: (replications, axes, samples)
-    values: Tensor  #: (replications, terms, samples)
+    values: Tensor  #: (replications, columns, samples)
     delta_axes: list[int]
     gamma_pairs: list[tuple[int, int]]
     sample_weights: Tensor | None = None  #: multiplies each residual; shaped like `values`
+    own: TermSamples | None = None  #: the same samples, for the loss's own terms
 
     def __len__(self) -> int:
         return self.points.shape[2]
 
     @property
     def order(self) -> int:
-        """The highest derivative among the terms."""
+        """The highest derivative among the labels."""
         return 2 if self.gamma_pairs else 1 if self.delta_axes else 0
 
     def take(
         self, samples: slice = slice(None), replications: Tensor | slice = slice(None)
     ) -> Self:
         """Some samples of some replications."""
-        return self._map(lambda tensor: tensor[:, :, samples][replications])
+        own = self.own and self.own.take(samples, replications)
+        return self._map(lambda tensor: tensor[:, :, samples][replications], own)
 
     def permuted(self, order: Tensor) -> Self:
         """Each replication's samples in its own `order` (replications, samples)."""
-        return self._map(lambda tensor: tensor.gather(2, order[:, None].expand_as(tensor)))
+        own = self.own and self.own.permuted(order)
+        return self._map(lambda tensor: tensor.gather(2, order[:, None].expand_as(tensor)), own)
 
     def to(self, dtype: torch.dtype) -> Self:
         """A copy with another dtype."""
-        return self._map(lambda tensor: tensor.to(dtype))
+        return self._map(lambda tensor: tensor.to(dtype), self.own)
 
-    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+    def _map(self, change: Callable[[Tensor], Tensor], own: TermSamples | None) -> Self:
         sample_weights = None if self.sample_weights is None else change(self.sample_weights)
         return replace(
             self,
             points=change(self.points),
             values=change(self.values),
             sample_weights=sample_weights,
+            own=own,
         )
 
     def split(self, size: int) -> list[Self]:
@@ -81,14 +86,28 @@ class Targets:
         return (shares * prices).sum(2).square().mean(1) < noise**2
 
     def errors(self, network: Stack, weights: Tensor) -> Tensor:
-        """Each term's mean squared residual, (replications, terms), in bounded memory."""
-        per_sample = len(weights) * network.width * network.inputs ** (self.order > 1)
-        parts = self.split(max(256, _CHUNK_VALUES // per_sample))
-        sums = [part.residuals(network, weights).square().sum(2).double() for part in parts]
+        """Each label's mean squared residual, then each own term's, in bounded memory."""
+        crossed = self.order > 1 or (self.own is not None and self.own.order > 1)
+        per_sample = len(weights) * network.width * network.inputs**crossed
+        layers, sums = network.layers(weights), []
+        for part in self.split(max(256, _CHUNK_VALUES // per_sample)):
+            squares = part.with_own(part.misses(network, layers).square(), network, layers)
+            sums.append(squares.detach().sum(2).double())
         return torch.stack(sums).sum(0) / len(self)
 
+    def with_own(self, squares: Tensor, network: Stack, layers: Any) -> Tensor:
+        """The labels' squared residuals, followed by those of the own terms."""
+        if self.own is None:
+            return squares
+        return torch.cat([squares, self.own.squares(network, layers, self.points).to(squares)], 1)
+
+    def quick_squares(self, network: Network, weights: Tensor) -> Tensor:
+        """The squares of `quick_residuals`, and of the own terms' residuals."""
+        squares = self.quick_residuals(network, weights).square()
+        return self.with_own(squares, network, self.own and network.layers(weights))
+
     def residuals(self, network: Stack, weights: Tensor) -> Tensor:
-        """The network's outputs less the labels: (replications, terms, samples)."""
+        """The network's outputs less the labels: (replications, columns, samples)."""
         return self.misses(network, network.layers(weights))
 
     def quick_residuals(self, network: Network, weights: Tensor) -> Tensor:

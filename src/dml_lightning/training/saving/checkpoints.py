@@ -1,10 +1,8 @@
 """What a checkpoint holds beyond Lightning's own: only tensors and plain values."""
 
-import json
 import os
 import warnings
 import zipfile
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +11,11 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.errors import InputError, LabelWarning
-from dml_lightning.pricer.module_network import dotted_name
 from dml_lightning.pricer.pricer import Pricer
-from dml_lightning.training.loss import Loss
-from dml_lightning.training.model import Model, ModuleModel
-from dml_lightning.training.optimizers.settings import Adam, GaussNewton, Soap, TorchOptimizer
 
 KEY = "dml_lightning"
 INTERVAL_VARIABLE = "DML_LIGHTNING_CHECKPOINT_SECONDS"
 _INTERVAL = 60.0
-_KINDS = {
-    kind.__name__: kind
-    for kind in (Model, ModuleModel, Adam, Soap, TorchOptimizer, GaussNewton, Loss)
-}
 
 
 class ForeignCheckpointError(InputError):
@@ -53,6 +43,16 @@ def read(path: Path) -> dict[str, Any]:
     return found
 
 
+def check_whole(checkpoint: dict[str, Any]) -> None:
+    """Refuse to go on from a checkpoint that was saved with `save_weights_only`."""
+    if "optimizer_states" not in checkpoint:
+        raise InputError(
+            "The checkpoint holds weights only, and no optimiser's state to go on from. Save with "
+            "save_weights_only=false, or start a new fit from these weights with "
+            "DifferentialModule.load_from_checkpoint(PATH)."
+        )
+
+
 def read_or_drop(path: Path) -> dict[str, Any] | None:
     """The checkpoint at `path`, if there is a whole one."""
     try:
@@ -77,25 +77,6 @@ def interval() -> float:
     except ValueError:
         raise InputError(f"{INTERVAL_VARIABLE} must be a number, not {text!r}.") from None
     return checks.number(INTERVAL_VARIABLE, seconds, least=0)
-
-
-def described(part: object) -> dict[str, Any]:
-    """The settings of a model, an optimiser or a loss, as JSON values."""
-    kind = next(each.__name__ for each in type(part).__mro__ if each in _KINDS.values())
-
-    def spelled(value: object) -> object:
-        name = dotted_name(value)
-        return {"name": name, **value.keywords} if isinstance(value, partial) else name
-
-    plain = json.loads(json.dumps(vars(part), default=spelled, skipkeys=True))
-    return {"kind": kind, **plain}
-
-
-def rebuilt(description: dict[str, Any]) -> Any:
-    """The inverse of `described`. A user's subclass comes back as the class that it extends."""
-    part: object = object.__new__(_KINDS[description["kind"]])
-    vars(part).update({name: value for name, value in description.items() if name != "kind"})
-    return part
 
 
 def check_same_units(saved: Pricer, fresh: Pricer) -> None:

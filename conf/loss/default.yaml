@@ -1,0 +1,2 @@
+# The price, delta and gamma errors alone (the default).
+terms: {}
