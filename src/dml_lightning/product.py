@@ -15,7 +15,7 @@ from dml_lightning.contracts.payoff import FunctionPayoff, Payoff, SpotLevel
 from dml_lightning.errors import InputError, Unmet
 from dml_lightning.exercise.feature import ExerciseFeature
 from dml_lightning.exercise.terms import Exercise, ExerciseTerms
-from dml_lightning.inputs.high_gamma import bends
+from dml_lightning.inputs.high_gamma import high_gamma_regions
 from dml_lightning.inputs.space import InputSpace
 from dml_lightning.inputs.spots import LognormalSpots, Spots
 from dml_lightning.inputs.vary import Varied
@@ -112,8 +112,9 @@ class Product:
     def space(self) -> InputSpace:
         """Its inputs, and where they are sampled."""
         deviations, positive = self.loadings.norm(dim=1), self.dynamics.logarithmic
-        high_gamma = partial(bends, self)
-        return InputSpace(self.spots, self.varied, self.centre, deviations, positive, high_gamma)
+        high_gamma = partial(high_gamma_regions, self)
+        spots = self.spots, self.varied, self.centre, deviations, positive, high_gamma
+        return InputSpace(*spots, self.payoff)
 
     @cached_property
     def properties(self) -> Properties:
@@ -314,6 +315,14 @@ class Product:
         changed: dict[str, Any] = self.timeline.setting_for(steps)
         parts = self._model, self.payoff, self.varied, self.centre, self.timeline.dates
         return self._with(_simulator(*parts, replace(self.timeline.setting, **changed)))
+
+    def stopped_at_barriers(self) -> Self:
+        """The same product, whose training inputs do not cross a continuous barrier."""
+        if self.space.stops_at_barriers or self.space.live_side is None:
+            return self
+        other = self._with(self._simulator)
+        vars(other)["space"] = replace(self.space, stops_at_barriers=True)
+        return other
 
     def smoothed(self, ramp: Any) -> Self:
         """The same product, with a ramp of that width wherever its payoff uses `step`."""

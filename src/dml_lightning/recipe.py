@@ -16,6 +16,8 @@ class LabelRecipe:
     paths_of_one_step: int = 10  #: for each sample, where a path is one step
     paths_of_one_asset: int = 100  #: where it is more
     paths_of_several_assets: int = 32
+    most_paths_of_one_step: int = 128  #: several assets need them, and one step is cheap
+    draws_of_one_step: int = 1280  #: the most normals for each sample, which limit those paths
     validation_samples: int = 4096  #: fresh labels that score the fit
     validation_draws: int = 2**23  #: normals that those may take in all
     validation_paths: tuple[int, int] = (2**15, 2**19)  #: the fewest and the most, in all
@@ -23,8 +25,22 @@ class LabelRecipe:
     def paths(self, steps: int, assets: int) -> int:
         """The paths for each sample."""
         if steps == 1:
-            return self.paths_of_one_step
+            affordable = min(self.most_paths_of_one_step, self.draws_of_one_step // assets)
+            several = max(2 ** int(math.log2(max(affordable, 1))), self.paths_of_one_step)
+            return self.paths_of_one_step if assets == 1 else several
         return self.paths_of_one_asset if assets == 1 else self.paths_of_several_assets
+
+
+@dataclass(frozen=True)
+class JointSpotsRecipe:
+    """How the default spots of several assets fill their box. See `JointScale`."""
+
+    margin: float = 0.025  #: of the box's width. Draws reach past it, so its corners are interior
+    level: float = 0.8  #: the deviation of the assets' common offset
+    level_by_dispersion: float = 0.7  #: and what it gains with the dispersion
+    least_dispersion: float = 0.4  #: times σ√T over the spot, where a worst-of changes its asset
+    most_dispersion: float = 12.0
+    moves: tuple[float, float] = (0.01, 0.3)  #: the least and the most σ√T that count
 
 
 @dataclass(frozen=True)
@@ -133,6 +149,7 @@ class Recipe:
     gauss_newton: GaussNewtonRecipe = field(default_factory=GaussNewtonRecipe)
     soap: SoapRecipe = field(default_factory=SoapRecipe)
     rounds: RoundsRecipe = field(default_factory=RoundsRecipe)
+    joint_spots: JointSpotsRecipe = field(default_factory=JointSpotsRecipe)
 
 
 #: A setting that is needed before the inputs are known is read from here.

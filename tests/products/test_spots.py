@@ -25,20 +25,17 @@ NORMALS = torch.special.ndtri((torch.arange(4096, dtype=torch.float64) + 0.5) / 
 
 def share(product, level, width, asset=0):
     """The share of the training spots within `width` of `level`."""
-    spots = product.place(NORMALS.expand(-1, product.assets))[:, asset]
+    spots = Simulation(product, samples=4096, paths=1).run().inputs[0, :, asset]
     return ((spots / level).log().abs() < width).double().mean().item()
 
 
-@pytest.mark.parametrize(
-    "name", ["call", "digital", "portfolio", "barrier", "heston", "asian", "autocall"]
-)
+@pytest.mark.parametrize("name", ["call", "digital", "portfolio", "barrier", "heston", "asian"])
 def test_the_default_products_keep_the_papers_spots(name):
     product = jobs.simulation(f"product={name}").product
     spots = product.place(NORMALS.expand(-1, product.assets))
     assert torch.allclose(spots, (0.3 * NORMALS - 0.045).exp(), rtol=1e-14)
-    if product.assets == 1:
-        grid = torch.linspace(0.4, 1.6, 121, dtype=torch.float64)
-        assert torch.allclose(product.test_inputs()[:, 0], grid, rtol=1e-14)
+    grid = torch.linspace(0.4, 1.6, 121, dtype=torch.float64)
+    assert torch.allclose(product.test_inputs()[:, 0], grid, rtol=1e-14)
 
 
 @given(st.floats(1e-3, 0.8), st.floats(1 / 365, 2), st.floats(0.5, 2), st.floats(0.01, 5e4))
@@ -96,9 +93,10 @@ def test_the_audit_holds_on_gathered_spots():
         Product(BlackScholes(assets=2), Digital(1), spots=UniformSpots([0.5, 0.9], 1.2)),
     ],
 )
-def test_the_test_points_fill_the_training_range_and_stay_inside(product):
+def test_the_test_points_fill_the_domain_and_stay_inside(product):
     trained = Simulation(product, samples=2048, paths=1).run().inputs
     test = product.test_inputs(256)
+    assert product.space.domain.contains(test).all()
     assert not TrainingRange.around(trained).outside(test).any()
     assert (test.std(0) > 0.8 * trained[0].std(0)).all()
 

@@ -103,7 +103,7 @@ class Domain:
 
         level, even = 1.2 * uniform(1) - 0.1, 1.5 * uniform() - 0.25
         kinds = [
-            level + uniform(1) * (uniform() - 0.5),
+            level + uniform(1) ** 2 * (uniform() - 0.5),
             even.where(uniform() < 1.5 / inputs, level),
             (uniform() < uniform(1)).to(even),
             even,

@@ -1,4 +1,4 @@
-"""Where a price bends: around the levels that its payoff tests, over the move until each test."""
+"""Where gamma is high: around a payoff's levels, over the move until each is first monitored."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -18,7 +18,7 @@ _MAX_FOUND = 6
 
 
 class Contract(Protocol):
-    """What `bends` reads of a product."""
+    """What `high_gamma_regions` reads of a product."""
 
     @property
     def payoff(self) -> Any: ...
@@ -38,10 +38,10 @@ class Contract(Protocol):
     def loadings(self) -> Tensor: ...
 
 
-def bends(product: Contract, within: float) -> tuple[Tensor, Tensor]:
-    """The spots at each bend, and its widths as shares of them. Both are (bends, assets).
+def high_gamma_regions(product: Contract, within: float) -> tuple[Tensor, Tensor]:
+    """The spots at each region, and its widths as shares of them. Both are (regions, assets).
 
-    Today's spot counts as a bend. A payoff that names no levels is scanned for them, if any could
+    Today's spot is the first. A payoff that names no levels is scanned for them, if any could
     be narrower than `within`.
     """
     centre = product.centre
@@ -71,7 +71,7 @@ def _shrinkage(product: Contract) -> float:
 
 
 def _scan(product: Contract, deviation: float) -> list[tuple[Tensor, float]]:
-    """The payoff's jumps and kinks, and when each is tested, from its values on simple paths.
+    """The payoff's discontinuities and kinks, and when each is monitored, from simple paths.
 
     Flat paths show the strikes. Paths that are flat after the first date show the barriers.
     """
@@ -99,10 +99,10 @@ def _scan(product: Contract, deviation: float) -> list[tuple[Tensor, float]]:
 
 def _breaks(cash: Tensor) -> Tensor:
     """The size of each second difference that stands out from those a few points away, else 0."""
-    bend = torch.nn.functional.pad(cash.diff(n=2).abs(), (1, 1))
-    smooth = bend.roll(3).maximum(bend.roll(-3))
-    bend[:5] = bend[-5:] = 0
-    return bend * (bend > 4 * smooth + 1e-9 * cash.abs().max())
+    sizes = torch.nn.functional.pad(cash.diff(n=2).abs(), (1, 1))
+    smooth = sizes.roll(3).maximum(sizes.roll(-3))
+    sizes[:5] = sizes[-5:] = 0
+    return sizes * (sizes > 4 * smooth + 1e-9 * cash.abs().max())
 
 
 def _peaks(sizes: Tensor) -> list[float]:

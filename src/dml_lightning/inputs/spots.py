@@ -3,85 +3,27 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.contracts.legs import normal_cdf, normal_pdf
 from dml_lightning.errors import InputError
+from dml_lightning.inputs.joint_scale import JointScale
+from dml_lightning.inputs.scales import Box, Mixture
+from dml_lightning.inputs.scales import Scale as Scale
 
-#: Finds where the price bends within the given share of the spot: the spots there, and the
-#: bends' widths as shares of those. Both are (bends, assets).
-Bends = Callable[[float], tuple[Tensor, Tensor]]
+#: Finds the high-gamma regions that are narrower than the given share of the spot: the spots there,
+#: and the regions' widths as shares of those. Both are (regions, assets), and today's come first.
+HighGamma = Callable[[float], tuple[Tensor, Tensor]]
 
 _TEST_RANGE = (0.4, 1.6)
 _TEST_REACH = 2.91  # standard normals; about two of 1,024 training spots lie past it on each side
-_STEEP = 0.08  # the usual spread resolves a bend that is wider than this share of the spot
-_MOST_MOVED = 0.6  # the share of the spots that may move to the bends
-_SHOULDERS = (1.5, 4.0)  # the deviations of the spots around a bend, in its widths
-
-
-@dataclass(frozen=True)
-class Scale:
-    """Spots, or their logarithms, are `mean + spread × z`. Both are (assets,)."""
-
-    mean: Tensor
-    spread: Tensor
-    logarithmic: bool
-
-    def spots(self, normals: Tensor) -> Tensor:
-        """The spots that standard `normals` give."""
-        moved = self.mean.to(normals) + self.spread.to(normals) * normals
-        return moved.exp() if self.logarithmic else moved
-
-    def normals(self, spots: Tensor) -> Tensor:
-        """The inverse of `spots`; 0 for an asset with no spread."""
-        moved = (spots.log() if self.logarithmic else spots) - self.mean.to(spots)
-        return moved / self.spread.to(spots).clamp(min=1e-300)
-
-
-class Box(Scale):
-    """Spots are uniform on `mean ± spread`."""
-
-    def spots(self, normals: Tensor) -> Tensor:
-        return super().spots(2 * normal_cdf(normals) - 1)
-
-    def normals(self, spots: Tensor) -> Tensor:
-        return torch.special.ndtri(((super().normals(spots) + 1) / 2).clamp(1e-12, 1 - 1e-12))
-
-
-@dataclass(frozen=True)
-class Mixture(Scale):
-    """Log spots are a mixture of normals. Each tensor is (assets, components)."""
-
-    weights: Tensor
-
-    def spots(self, normals: Tensor) -> Tensor:
-        steps = torch.linspace(-9, 9, 289).to(normals)
-        knots = self.mean.to(normals)[..., None] + self.spread.to(normals)[..., None] * steps
-        knots = knots.flatten(1).sort().values  # (assets, knots)
-        table = self._normals(knots.T)[0].T.contiguous()
-        wanted = normals.detach().reshape(-1, len(knots)).T.contiguous()
-        above = torch.searchsorted(table, wanted).clamp(1, knots.shape[1] - 1)
-        logs = knots.gather(1, above).T.reshape(normals.shape)
-        for _ in range(5):  # Newton's method, whose last step carries the gradient
-            reached, slope = self._normals(logs.detach())
-            logs = logs.detach() + (normals - reached) / slope
-        return logs.exp()
-
-    def normals(self, spots: Tensor) -> Tensor:
-        return self._normals(spots.log())[0]
-
-    def _normals(self, logs: Tensor) -> tuple[Tensor, Tensor]:
-        """The normals of equal rank, and their slopes by `logs`."""
-        spread, weights = self.spread.to(logs), self.weights.to(logs)
-        distance = (logs[..., None] - self.mean.to(logs)) / spread
-        below, above = ((weights * normal_cdf(side * distance)).sum(-1) for side in (1, -1))
-        tail = torch.special.ndtri(below.minimum(above).clamp(min=1e-300))
-        density = (weights * normal_pdf(distance) / spread).sum(-1)
-        return torch.where(below < above, tail, -tail), density / normal_pdf(tail)
+_STEEP = (
+    0.08  # the usual spread resolves a high-gamma region that is wider than this share of the spot
+)
+_MOST_MOVED = 0.6  # the share of the spots that may move to narrower ones
+_SHOULDERS = (1.5, 4.0)  # the deviations of the spots around such a region, in its widths
 
 
 class Spots(ABC):
@@ -109,8 +51,8 @@ class Spots(ABC):
         `positive` says that the dynamics need positive spots.
         """
 
-    def focus(self, scale: Scale, bends: Bends) -> Scale:
-        """`scale` with more of its spots where the price bends, if these spots follow the price."""
+    def focus(self, scale: Scale, bends: HighGamma) -> Scale:
+        """`scale` with more of its spots where gamma is high, if these spots follow the price."""
         return scale
 
     def test_spots(self, scale: Scale, centre: Tensor, shares: Tensor) -> Tensor:
@@ -129,8 +71,9 @@ class Spots(ABC):
 class LognormalSpots(Spots):
     """spot · exp(spread z - spread²/2).
 
-    With no `spread` it is 0.3, and where vol and maturity make the price bend within a few
-    percent of the spot, up to 60% of the spots move to those bends.
+    With no `spread`, one asset takes 0.3, and several are drawn together over the whole box of
+    `test_range`. Where vol and maturity then make gamma high within a few percent of a level, up to
+    60% of the spots move there.
     """
 
     positive = True
@@ -146,25 +89,38 @@ class LognormalSpots(Spots):
         spread = centre.new_full(centre.shape, self.spread)
         return Scale(centre.log() - self.spread**2 / 2, spread, logarithmic=True)
 
-    def focus(self, scale: Scale, bends: Bends) -> Scale:
+    def focus(self, scale: Scale, bends: HighGamma) -> Scale:
         if not self.follows:
             return scale
-        levels, widths = bends(_STEEP)
-        logs, widths = levels.clamp(min=1e-300).log().T, widths.clamp(min=1e-5).T
-        covered = (logs - scale.mean[:, None]).abs() < _TEST_REACH * self.spread
-        # A bend's pull grows from nothing, so that like contracts get like spots.
+        levels, widths = (each.T for each in bends(_STEEP))
+        logs, widths = levels.clamp(min=1e-300).log(), widths.clamp(min=1e-5)
+        low, high = (levels[:, :1] * end for end in self.test_range)
+        covered = (levels > low) & (levels < high)
+        if len(levels) == 1:
+            covered = (logs - scale.mean[:, None]).abs() < _TEST_REACH * self.spread
+        # A region's pull grows from nothing, so that like contracts get like spots.
         pull = covered * ((_STEEP / widths).log() / math.log(3)).clamp(0, 1)
-        if not pull.any():
-            return scale
         moved = _MOST_MOVED * pull.amax(1, keepdim=True)
         shares = moved * pull / pull.sum(1, keepdim=True).clamp(min=1e-300) / len(_SHOULDERS)
+        logs, shares = logs.repeat(1, len(_SHOULDERS)), shares.repeat(1, len(_SHOULDERS))
+        spreads = torch.cat([each * widths.clamp(max=_STEEP) for each in _SHOULDERS], 1)
+        if len(levels) > 1:
+            box = low[:, 0], high[:, 0]
+            return JointScale.over(*box, widths[:, 0].mean().item(), logs, spreads, shares)
+        if not pull.any():
+            return scale
         widened = self.spread * (1 + moved / 4)  # fewer spots must still reach as far
         return Mixture(
-            torch.cat([scale.mean[:, None], *[logs] * len(_SHOULDERS)], 1),
-            torch.cat([widened, *(each * widths.clamp(max=_STEEP) for each in _SHOULDERS)], 1),
+            torch.cat([scale.mean[:, None], logs], 1),
+            torch.cat([widened, spreads], 1),
             logarithmic=True,
-            weights=torch.cat([1 - moved, *[shares] * len(_SHOULDERS)], 1),
+            weights=torch.cat([1 - moved, shares], 1),
         )
+
+    def test_spots(self, scale: Scale, centre: Tensor, shares: Tensor) -> Tensor:
+        if scale.joint:
+            return scale.domain(centre).project(scale.spots(torch.special.ndtri(shares)))
+        return super().test_spots(scale, centre, shares)
 
 
 class NormalSpots(Spots):

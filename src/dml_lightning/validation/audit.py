@@ -67,25 +67,32 @@ def audit(product: Product, labels: Labels, estimator: Estimator | None = None) 
         if worst.get(kind, 0) > limit:
             message = (
                 f"The audit failed: the {kind} labels disagree with the {lower} labels by "
-                f"{worst[kind]:.1f} standard errors, so they are biased and will bend the pricer. "
+                f"{worst[kind]:.1f} standard errors, so they are biased and will skew the pricer. "
             )
             return Audit("failed", message + _advice(product, estimator, kind), worst[kind], noise)
     message = "The audit passed: the derivative labels agree with the price labels."
+    if rows.gamma_pairs and "gamma" not in scores:
+        message += " The gammas were not: on these spots, that needs cross gammas."
     return Audit("passed", message, max(worst.values()), noise)
 
 
 def _all_scores(product: Product, rows: Labels) -> dict[str, Tensor]:
     """By kind of label, the mismatch of each moment."""
-    normals, assets = product.normals(rows.inputs).requires_grad_(), product.assets
-    (stretch,) = torch.autograd.grad(product.place(normals).sum(), normals)
-    order = [
-        *rows.delta_inputs,
-        *(i for i in range(stretch.shape[1]) if i not in rows.delta_inputs),
-    ]
-    normals, slopes = normals.detach()[:, order], rows.delta * stretch[:, rows.delta_inputs]
+    drawn, assets = product.normals(rows.inputs).requires_grad_(), product.assets
+    placed = product.place(drawn)
+
+    def by_normals(slopes: Tensor, columns: list[int]) -> Tensor:
+        """Derivatives by the inputs `columns`, as those by their normals. Spots move together."""
+        whole = torch.zeros_like(placed)
+        whole[:, columns] = slopes
+        return torch.autograd.grad(placed, drawn, whole, retain_graph=True)[0][:, columns]
+
+    unlabelled = [i for i in range(drawn.shape[1]) if i not in rows.delta_inputs]
+    normals, spots = drawn.detach()[:, rows.delta_inputs + unlabelled], list(range(assets))
+    slopes = by_normals(rows.delta, rows.delta_inputs)
     # Mixes of the assets: the payoff's own, and the one that the price moves with most, as for a
     # spread. The rows that choose the second take no part in the test.
-    mixes, typical = product.weights.to(normals)[None], stretch[:, :assets].mean(0)
+    mixes, typical = product.weights.to(normals)[None], rows.inputs[:, :assets].std(0)
     tested = slice(len(normals) // 8 if 1 < assets <= _SINGLE_ASSETS else 0, None)
     if tested.start:
         axis = torch.linalg.svd(slopes[: tested.start, :assets], full_matrices=False).Vh[0]
@@ -94,17 +101,18 @@ def _all_scores(product: Product, rows: Labels) -> dict[str, Tensor]:
     score = partial(_scores, along(normals[tested]), mixes=along(mixes * typical))
     scores = {"delta": score(rows.price[tested], along(slopes[tested]))}
     if 1 < len(rows.gamma_pairs) == assets:
-        terms = normals[:, :assets], rows.delta[:, :assets], rows.gamma * stretch[:, :assets]
-        scores["gamma"] = _diagonal_scores(*terms, mixes[0] * typical)
+        if not product.space.joint:  # else a delta's slope by one normal needs the cross gammas
+            terms = normals[:, :assets], rows.delta[:, :assets], by_normals(rows.gamma, spots)
+            scores["gamma"] = _diagonal_scores(*terms, mixes[0] * typical)
     elif rows.gamma_pairs:
         first, second = map(list, zip(*rows.gamma_pairs, strict=True))
         halved = rows.gamma / rows.gamma.new_tensor([1 + (i == j) for i, j in rows.gamma_pairs])
         each = []
         for mix in mixes:
-            curves = torch.zeros_like(stretch[:, :assets])  # the Hessian times the mix
+            curves = torch.zeros_like(rows.inputs[:, :assets])  # the Hessian times the mix
             curves.index_add_(1, torch.tensor(first).to(mix.device), halved * mix[second])
             curves.index_add_(1, torch.tensor(second).to(mix.device), halved * mix[first])
-            delta, curves = rows.delta[:, :assets] @ mix, curves * stretch[:, :assets]
+            delta, curves = rows.delta[:, :assets] @ mix, by_normals(curves, spots)
             each.append(score(delta[tested], along(curves[tested]), rare=_RARE_SHARE))
         scores["gamma"] = torch.cat(each)
     return scores

@@ -17,10 +17,10 @@ from dml_lightning.labels.sampling import stream_seed
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
 from dml_lightning.validation import batches, points
-from dml_lightning.validation.climb import summits
+from dml_lightning.validation.ascent import local_maxima
 
 _SURVIVORS = (128, 16)  # points of the second and the last stage
-_CLIMBS = 32
+_ASCENTS = 32
 _SCRAMBLINGS = 8  # of the last stage, whose scatter is its standard error
 _LEAST_PATHS = 256  # with fewer, the first stage would rank the points by their noise
 _NUDGE = 0.15  # to a neighbour, in the inputs' standard normals
@@ -34,7 +34,7 @@ class Check:
     stderr: float  #: of `worst`
     rmse: float  #: over the first stage, with its labels' noise
     at: Tensor = field(kw_only=True)  #: the inputs of `worst`: (1, inputs)
-    peaks: Tensor = field(kw_only=True)  #: where the search ended, inside the training range
+    peaks: Tensor = field(kw_only=True)  #: where the search ended, inside the domain
 
 
 def check_on_fresh_labels(
@@ -60,19 +60,18 @@ def check_on_fresh_labels(
         count = max(2 * _SURVIVORS[0], int(paths / _LEAST_PATHS))
         pool = _likeliest(pricers, pool, count, generator)
     first = errors(pool, 0)
-    suspects = product.normals(worst(pool, first, _SURVIVORS[0] // 2))
-    nudges = torch.randn(suspects.shape, generator=generator, dtype=suspects.dtype)
-    near = product.place(torch.cat([suspects, suspects + _NUDGE * nudges]))
+    candidates = product.normals(worst(pool, first, _SURVIVORS[0] // 2))
+    nudges = torch.randn(candidates.shape, generator=generator, dtype=candidates.dtype)
+    near = product.place(torch.cat([candidates, candidates + _NUDGE * nudges]))
     if len(product.inputs) > 1:
-        share, climbs = 0 if exact else work / 4 / len(pricers), _CLIMBS // len(pricers)
+        share, ascents = 0 if exact else work / 4 / len(pricers), _ASCENTS // len(pricers)
         for pricer, misses in zip(pricers, first, strict=True):
-            starts = worst(pool, misses, climbs)
-            near = torch.cat([near, summits(product, pricer, starts, share, _batch(seed, 99))])
-    inside = ~pricers[0].training_range.outside(near)
-    near = near[inside] if inside.any() else pool[:1]
+            starts = worst(pool, misses, ascents)
+            near = torch.cat([near, local_maxima(product, pricer, starts, share, _batch(seed, 99))])
+    near = pricers[0].domain.project(near)
     second = errors(near, 1)
-    last, peaks = worst(near, second, _SURVIVORS[1] // len(pricers)), worst(near, second, _CLIMBS)
-    if not pricers[0].training_range.outside(today := points.today(product)):
+    last, peaks = worst(near, second, _SURVIVORS[1] // len(pricers)), worst(near, second, _ASCENTS)
+    if pricers[0].domain.contains(today := points.today(product)):
         last = torch.cat([last, today])
     each = [errors(last, 2 + index, 1 / _SCRAMBLINGS) for index in range(_SCRAMBLINGS)]
     mean, stderr = batches.mean_and_stderr(torch.stack(each))
@@ -89,7 +88,7 @@ def _batch(seed: int, stream: int) -> int:
 def _likeliest(
     pricers: Sequence[Pricer], pool: Tensor, count: int, generator: torch.Generator
 ) -> Tensor:
-    """Of `pool`, in equal parts: where the price bends most, where the pricers differ, and any."""
+    """Of `pool`, in equal parts: where gamma is highest, where the pricers differ, and any."""
     ways = torch.randn(pool.shape, generator=generator, dtype=pool.dtype)
     scores = [ways[:, 0].roll(1), points.turning(pricers[0], pool, pool.std(0), ways)]
     own, *others = (points.values(each, pool, 0) for each in pricers)

@@ -18,6 +18,7 @@ from dml_lightning.validation import batches
 from dml_lightning.validation.batches import BATCHES
 
 _REACH = 2.0  # of a line from the middle of the inputs, in their standard normals
+_NUDGE = 1e-5  # of a line, to find how fast the inputs move along it
 _SEGMENTS = 4
 _NODES = 6  # in each segment
 _STANDARD_ERRORS = 5.5  # with 15 degrees of freedom, once in 16,000 segments
@@ -41,10 +42,10 @@ def biased(
     nodes = (cell + torch.where(cell % 2 == 0, shifts, 1 - shifts)) / cells
     ends = torch.linspace(0, 1, _SEGMENTS + 1, dtype=torch.float64).expand(BATCHES, -1)
     along = 2 * torch.cat([nodes, ends], 1) - 1
-    normals = (along[:, None, :, None] * lines[:, None]).requires_grad_()
+    normals, nudge = along[:, None, :, None] * lines[:, None], _NUDGE * lines[:, None]
     inputs = product.place(normals)  # (batches, lines, nodes and ends, inputs)
-    (stretch,) = torch.autograd.grad(inputs.sum(), normals)
-    moves = (stretch * lines[:, None] * 2 / cells)[:, :, :cells]
+    rates = (product.place(normals + nudge) - product.place(normals - nudge)) / (2 * _NUDGE)
+    moves = (rates * 2 / cells)[:, :, :cells]
 
     def batch(index: int) -> batches.Batch:
         rows = inputs[index].detach().flatten(0, 1)

@@ -1,7 +1,7 @@
-"""Finding where the price labels bend too sharply for a small network, and stretching them there.
+"""The input transform: logarithms of several spots, and a stretch of each high-gamma region.
 
 Along each input, the prices are averaged in bins and regressed on broad features. What is left is
-explained greedily by blurred steps and kinks (matching pursuit). The narrow ones are the bends.
+explained greedily by blurred steps and kinks (matching pursuit). The narrow ones are the regions.
 """
 
 from dataclasses import replace
@@ -14,25 +14,66 @@ from dml_lightning.labels.smoother import inverse_spread
 from dml_lightning.pricer.warp import Warp
 
 _MOST_INPUTS = 6  # with more, a price is steep along a mix of inputs, if at all
+_LOG = 1e5  # a logarithm's height and slope, in units of the mean spot
+_WIDE = 2.0  # the highest spot over the lowest; over less, a logarithm is about linear
+_LINEAR = 0.5  # spots stay linear if that cuts the deltas off their main axis to this share
+_ROWS = 16_384
 _BINS = 256
 _BROAD = 0.4  # the width of the broad features; like all widths, in deviations of the input
-_STEEP = 0.2  # a bend that is narrower than this is stretched
+_STEEP = 0.2  # a region that is narrower than this is stretched
 _WIDTHS = [_BROAD / 1.6**step for step in range(18)]
 _ROUNDS = 12
 _NEGLIGIBLE = 3e-4  # root mean square, as a share of the price's deviation
 _CHANCE = 40.0  # χ² of two features; noise alone gives the best of a thousand pairs about 15
-_REACH = 3.0  # widths over which a bend is stretched evenly
+_REACH = 3.0  # widths over which a region is stretched evenly
 
 
 def find_warp(labels: Labels) -> Warp | None:
-    """The stretch that each replication's prices call for, or None if none is steep."""
+    """The transform that each replication's labels call for, or None if they need none."""
+    stretch = _stretch(labels)
+    if not _suit_logarithms(labels):
+        return stretch
+    # Far from its centre, asinh is a logarithm. So high a one leaves nothing of x beside it.
+    sizes = labels.inputs.mean(1).unsqueeze(2)
+    is_spot = (torch.arange(sizes.shape[1], device=sizes.device) < labels.assets)[:, None]
+    slope, height = (torch.where(is_spot, each, 0) for each in (_LOG / sizes, _LOG * sizes))
+    if stretch is None:
+        return Warp(torch.zeros_like(slope), slope, height)
+    rates = 1 + torch.where(is_spot & (stretch.slope > 0), height / stretch.centre, 0)
+    pairs = (stretch.centre, 0 * slope), (stretch.slope, slope), (stretch.height * rates, height)
+    return Warp(*(torch.cat(pair, 2) for pair in pairs))
+
+
+def _suit_logarithms(labels: Labels) -> bool:
+    """Whether several positive spots range widely, and the price is not a function of their sum.
+
+    Ranks and ratios of spots are simple in logarithms, and a low spot's moves are small.
+    """
+    assets, spots = labels.assets, labels.inputs[..., : labels.assets]
+    low, high = spots.flatten(0, 1).aminmax(dim=0)
+    if assets < 2 or not ((low > 0) & (high > _WIDE * low)).all():
+        return False
+    if labels.delta_inputs[:assets] != list(range(assets)):
+        return not labels.gamma_pairs  # a gamma can be carried over only with its delta
+    deltas, spots = labels.delta[0, :_ROWS, :assets], spots[0, :_ROWS]
+    return _off_axis(deltas * spots.mean(0)) > _LINEAR * _off_axis(deltas * spots)
+
+
+def _off_axis(slopes: Tensor) -> float:
+    """The share of the `slopes`' mean square that their first principal component leaves."""
+    variances = torch.linalg.eigvalsh(slopes.T @ slopes)
+    return float(1 - variances[-1] / variances.sum())
+
+
+def _stretch(labels: Labels) -> Warp | None:
+    """The stretch of each replication's high-gamma regions, or None if there is none."""
     replications, samples, inputs = labels.inputs.shape
     if inputs > _MOST_INPUTS or samples < _BINS:
         return None
     # A gamma label can be carried over only with the delta of its input.
     fixed = {i for i, j in labels.gamma_pairs if i == j and i not in labels.delta_inputs}
     found = {
-        (row, column): _bends(labels.inputs[row, :, column].cpu(), labels.price[row].cpu())
+        (row, column): _regions(labels.inputs[row, :, column].cpu(), labels.price[row].cpu())
         for row in range(replications)
         for column in set(range(inputs)) - fixed
     }
@@ -40,9 +81,9 @@ def find_warp(labels: Labels) -> Warp | None:
     if most == 0:
         return None
     tensors = labels.inputs.new_zeros(3, replications, inputs, most)
-    for (row, column), bends in found.items():
-        for index, bend in enumerate(bends):
-            tensors[:, row, column, index] = tensors.new_tensor(bend)
+    for (row, column), regions in found.items():
+        for index, region in enumerate(regions):
+            tensors[:, row, column, index] = tensors.new_tensor(region)
     return Warp(*tensors)
 
 
@@ -57,8 +98,8 @@ def warped(labels: Labels, warp: Warp) -> Labels:
     return replace(labels, inputs=warp.stretched(labels.inputs), delta=delta, gamma=gamma)
 
 
-def _bends(inputs: Tensor, prices: Tensor) -> list[tuple[float, float, float]]:
-    """The centre, slope and height of each steep bend along one input."""
+def _regions(inputs: Tensor, prices: Tensor) -> list[tuple[float, float, float]]:
+    """The centre, slope and height of each high-gamma region along one input."""
     pairs = torch.stack([inputs, prices], 1)
     inverse = inverse_spread(pairs)
     if not inverse.all():
@@ -83,7 +124,7 @@ def _pursuit(points: Tensor, values: Tensor) -> list[tuple[float, float]]:
     basis = _orthonormal(torch.cat([broad, points[None], torch.ones_like(points)[None]]))
     left = values - (basis @ values) @ basis
     least = _NEGLIGIBLE**2 * len(points)
-    # Noise changes as much from bin to bin as it varies. A missed bend is smooth.
+    # Noise changes as much from bin to bin as it varies. A missed region is smooth.
     if left.square().sum() < max(least, 0.75 * left.diff().square().sum().item()):
         return []
 

@@ -1,4 +1,4 @@
-"""Drawing a further round's inputs: inside the training range, and mostly where the error is."""
+"""Drawing a further round's inputs: inside the domain, and mostly where the error is."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -84,6 +84,9 @@ class Placed(Sampling):
             pool = torch.where(widened, _WIDER * pool, pool)
         pool = pool[pool[:, 0].argsort()]
         inputs = torch.cat([product.place(part) for part in pool.split(_ROWS)])
+        if inputs.shape[1] > 1:  # faces and corners need the draws that pass them
+            inputs = self.covered.project(inputs)
+            pool = torch.cat([product.normals(part) for part in inputs.split(_ROWS)])
         inside = ~self.covered.outside(inputs)
         shares = _unit(self.errors.at(inputs)).clamp(_LEAST_SHARE, _CANDIDATES)
         totals = (shares * inside if inside.any() else shares).cumsum(0)
