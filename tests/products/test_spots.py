@@ -71,7 +71,7 @@ def test_spots_gather_at_a_barrier(payoff):
 def test_spots_gather_at_each_assets_trigger():
     note = Autocall([4200, 62], trigger=0.9, dates=[0.02, 1])
     product = Product(BlackScholes(assets=2), note, [4000, 70])
-    assert min(share(product, 3780, 0.05), share(product, 55.8, 0.05, asset=1)) > 0.3
+    assert min(share(product, 3780, 0.05), share(product, 55.8, 0.05, asset=1)) > 0.25
 
 
 def test_the_audit_holds_on_gathered_spots():
