@@ -1,9 +1,9 @@
 import torch
 
 from dml_lightning import Pricer
+from dml_lightning.pricer.input_transform import InputTransform
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.pricer.training_range import TrainingRange
-from dml_lightning.pricer.warp import Warp
 
 
 def made(network, names=("a", "b", "c"), assets=2, replications=2, regions=0):
@@ -16,7 +16,7 @@ def made(network, names=("a", "b", "c"), assets=2, replications=2, regions=0):
     warp = None
     if regions:  # those with a slope of 0 are unused
         centre, slope, height = (normal(inputs, regions) for _ in range(3))
-        warp = Warp(centre, 30 * slope.relu(), height.abs() / 5)
+        warp = InputTransform(centre, 30 * slope.relu(), height.abs() / 5)
     projection = normal(inputs, network.inputs) / inputs**0.5
     scaling = Scaling(normal(inputs), projection, normal(), normal().exp(), warp)
     covered = TrainingRange.around(normal(500, inputs) + 3 * normal(500, 1))

@@ -27,8 +27,11 @@ from dml_lightning import (
     fit,
     train,
 )
-from dml_lightning.pricer.warp import Warp
-from dml_lightning.training.preparation.input_transform import find_warp, warped
+from dml_lightning.pricer.input_transform import InputTransform
+from dml_lightning.training.preparation.input_transform import (
+    find_input_transform,
+    transformed_labels,
+)
 from dml_lightning.training.preparation.targets import standardise
 from tests.training.support import DIGITAL, noisy_data
 
@@ -75,7 +78,7 @@ def test_a_bend_is_found_with_its_width(centre, width, kink, noise):
         width * torch.nn.functional.softplus(distance, 1.7) if kink else (1.7 * distance).sigmoid()
     )
     price = price + noise * price.std() * (uniform(1, 4096, seed=1) - 0.5)
-    warp = find_warp(Labels.dense(["a"], 1, inputs, price))
+    warp = find_input_transform(Labels.dense(["a"], 1, inputs, price))
     assert abs(warp.centre[0, 0, 0] - centre) < 1.5 * width
     assert 1 < 1 / (warp.slope[0, 0, 0] * width) < 9
 
@@ -84,20 +87,22 @@ def test_a_bend_is_found_with_its_width(centre, width, kink, noise):
 @pytest.mark.parametrize("product", ["call", "digital", "portfolio"])
 def test_gentle_prices_and_their_noise_get_no_warp(product, labels):
     simulation = jobs.simulation(f"product={product} labels={labels} replications=4")
-    assert find_warp(simulation.run()) is None
+    assert find_input_transform(simulation.run()) is None
 
 
 def test_warped_labels_are_the_derivatives_by_the_stretched_inputs():
     warp, inputs = (
-        Warp(uniform(1, 2, 2), 30 * uniform(1, 2, 2, seed=1), uniform(1, 2, 2)),
+        InputTransform(uniform(1, 2, 2), 30 * uniform(1, 2, 2, seed=1), uniform(1, 2, 2)),
         uniform(9, 2),
     )
 
     def price(row):
         return row[0].sin() * row[1].square()
 
-    found = warped(labels_of(lambda row: price(warp.stretched(row[None])[0, 0]), inputs), warp)
-    assert_close(found.columns(), labels_of(price, warp.stretched(inputs)[0]).columns())
+    found = transformed_labels(
+        labels_of(lambda row: price(warp.applied(row[None])[0, 0]), inputs), warp
+    )
+    assert_close(found.columns(), labels_of(price, warp.applied(inputs)[0]).columns())
 
 
 def test_several_strikes_each_get_a_bend():

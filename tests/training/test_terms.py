@@ -38,10 +38,10 @@ from dml_lightning import (
     fit,
     pilot_search,
 )
+from dml_lightning.pricer.input_transform import InputTransform
 from dml_lightning.pricer.network import Network
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.pricer.scaling import Scaling
-from dml_lightning.pricer.warp import Warp
 from dml_lightning.training.optimizers.jacobian import own_blocks
 from dml_lightning.training.preparation.targets import Targets
 from dml_lightning.training.saving.settings import described, rebuilt
@@ -74,7 +74,11 @@ def random_fit(seed, axes, transformed):
     def draw(*shape):
         return torch.randn(shape, generator=generator, dtype=torch.float64)
 
-    warp = Warp(draw(2, 3, 1), draw(2, 3, 1).abs(), draw(2, 3, 1).abs()) if transformed else None
+    warp = (
+        InputTransform(draw(2, 3, 1), draw(2, 3, 1).abs(), draw(2, 3, 1).abs())
+        if transformed
+        else None
+    )
     scaling = Scaling(draw(2, 3), draw(2, 3, axes), draw(2), 1 + draw(2).abs(), warp)
     values = draw(1, 70, 3).repeat(2, 1, 1), draw(2, 70), draw(2, 70, 3), draw(2, 70, 2, 2)
     network = Network(axes, 3, 2, "silu")
@@ -86,7 +90,7 @@ def random_fit(seed, axes, transformed):
 def test_a_term_sees_the_pricers_greeks(seed, axes, transformed, diagonal):
     network, weights, scaling, labels = random_fit(seed, axes, transformed)
     parts = fitted().parts() | {"inputs": labels.names, "assets": 2, "network": network}
-    pricer = Pricer(**parts | {"weights": weights, "scaling": scaling})
+    pricer = Pricer(**parts | {"weights": weights, "scaling": scaling, "exact": None})
     price, gradient, gamma = (each.flatten(0, 1) for each in pricer.evaluate(labels.inputs[0], 2))
     along = scaling.projection[:, :2].mT if diagonal else None
     outputs = network.evaluate(network.layers(weights), scaling.points(labels.inputs), 2, along)

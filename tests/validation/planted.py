@@ -19,6 +19,9 @@ class Planted:
         self.training_range = TrainingRange.around(Simulation(product, paths=1).run().inputs)
         self.price, self.error = exact_price(exact or product), error
 
+    def outside(self, rows):
+        return self.training_range.outside(rows)
+
     def chunks(self, rows, order):
         return [rows]
 

@@ -226,7 +226,9 @@ class Pricer:
         else:
             columns = None
         try:
-            if columns is not None:
+            if isinstance(inputs, Tensor):
+                inputs = inputs.detach().cpu().numpy()
+            elif columns is not None:
                 inputs = np.stack(np.broadcast_arrays(*columns), -1)
             rows = np.array(inputs, dtype=np.float64, order="C")
         except (TypeError, ValueError) as error:

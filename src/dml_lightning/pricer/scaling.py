@@ -5,23 +5,23 @@ from typing import Self
 
 from torch import Tensor
 
-from dml_lightning.pricer.warp import Warp
+from dml_lightning.pricer.input_transform import InputTransform
 
 
 @dataclass(frozen=True)
 class Scaling:
-    """price = price_mean + price_scale × network((warp(inputs) - input_mean) @ projection)."""
+    """price = price_mean + price_scale × network((transform(inputs) - input_mean) @ projection)."""
 
     input_mean: Tensor  #: (replications, inputs)
     projection: Tensor  #: (replications, inputs, axes)
     price_mean: Tensor  #: (replications,)
     price_scale: Tensor  #: (replications,)
-    warp: Warp | None = None
+    warp: InputTransform | None = None  #: the input transform, by its name in a pricer's file
 
     def points(self, inputs: Tensor) -> Tensor:
         """(replications, axes, samples), from `inputs` ([replications,] samples, inputs)."""
         if self.warp is not None:
-            inputs = self.warp.stretched(inputs)
+            inputs = self.warp.applied(inputs)
         return self.projection.mT @ (inputs - self.input_mean.unsqueeze(1)).mT
 
     def tensors(self) -> dict[str, Tensor]:
@@ -35,5 +35,7 @@ class Scaling:
         """The inverse of `tensors`."""
         warp = None
         if "warp_centre" in tensors:
-            warp = Warp(*(tensors[f"warp_{field.name}"] for field in fields(Warp)))
+            warp = InputTransform(
+                *(tensors[f"warp_{field.name}"] for field in fields(InputTransform))
+            )
         return cls(**{each.name: tensors[each.name] for each in fields(cls)[:-1]}, warp=warp)

@@ -20,6 +20,7 @@ from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.recipe import recipe_for
 from dml_lightning.training.batches import Batches
 from dml_lightning.training.preflight import Origin, origin_of
+from dml_lightning.training.preparation.declared import stopped_at_barriers
 from dml_lightning.training.preparation.targets import Targets
 from dml_lightning.training.trainer import VALIDATION_RMSE, check_device, listens, monitors
 from dml_lightning.validation.audit import Audit, audit
@@ -153,7 +154,7 @@ class SimulatedData(LabelData):
 
     def __init__(self, simulation: Simulation, progress: bool = False) -> None:
         super().__init__()
-        self.simulation, self.progress = simulation, progress
+        self.simulation, self.progress = stopped_at_barriers(simulation), progress
         self.origin, self.exact = origin_of(simulation), _is_exact(simulation)
         self.parts, self._part = simulation.parts, 0
 

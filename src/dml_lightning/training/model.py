@@ -11,9 +11,9 @@ from dml_lightning import checks
 from dml_lightning.errors import InputError
 from dml_lightning.labels.sampling import stream_seed
 from dml_lightning.pricer.activations import ACTIVATIONS, WITHOUT_GAMMA
+from dml_lightning.pricer.input_transform import InputTransform
 from dml_lightning.pricer.module_network import Factory, ModuleNetwork
 from dml_lightning.pricer.network import Network
-from dml_lightning.pricer.warp import Warp
 from dml_lightning.recipe import recipe_for
 from dml_lightning.training.preparation.targets import Targets
 
@@ -81,7 +81,11 @@ class Model:
         return weights
 
     def start(
-        self, targets: Targets, warp: Warp | None, seeds: Sequence[int], exact_below: float
+        self,
+        targets: Targets,
+        warp: InputTransform | None,
+        seeds: Sequence[int],
+        exact_below: float,
     ) -> tuple[Network, Tensor]:
         """The network for `targets`, whose inputs had the transform `warp`, and its first weights.
 
@@ -92,7 +96,7 @@ class Model:
         check_size(network, len(seeds))
         if not recipe.spline_start:
             return network, self.initial_weights(network, seeds)
-        regions = torch.zeros(len(seeds)) if warp is None else warp.bends.cpu()
+        regions = torch.zeros(len(seeds)) if warp is None else warp.regions.cpu()
         if self.width is None and regions.max() > 1:
             more = recipe.units_a_region * int(regions.max() - 1)
             network = replace(network, width=network.width + more)
@@ -146,7 +150,11 @@ class ModuleModel:
         return network
 
     def start(
-        self, targets: Targets, warp: Warp | None, seeds: Sequence[int], exact_below: float
+        self,
+        targets: Targets,
+        warp: InputTransform | None,
+        seeds: Sequence[int],
+        exact_below: float,
     ) -> tuple[ModuleNetwork, Tensor]:
         """The module for `targets`, and its own first weights for each seed."""
         network = self.network(targets.points.shape[1], len(targets))

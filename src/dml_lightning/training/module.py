@@ -18,7 +18,7 @@ from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.pricer.training_range import TrainingRange
 from dml_lightning.training.batches import Batch
-from dml_lightning.training.data import LabelData
+from dml_lightning.training.data import LabelData, SimulatedData
 from dml_lightning.training.history import History
 from dml_lightning.training.loss import Loss
 from dml_lightning.training.model import Model, ModuleModel, as_model
@@ -43,6 +43,7 @@ from dml_lightning.training.preflight import (
     usable_labels,
 )
 from dml_lightning.training.preparation import local_noise
+from dml_lightning.training.preparation.declared import exact_values
 from dml_lightning.training.preparation.targets import EXACT, Targets, Units
 from dml_lightning.training.pricer_module import PricerModule
 from dml_lightning.training.saving import checkpoints
@@ -181,10 +182,14 @@ class DifferentialModule(PricerModule):
         """The networks that the fit starts from."""
         seeds = range(self.seed, self.seed + len(targets.points))
         network, weights = self.model.start(targets, scaling.warp, seeds, self._exact_below)
+        parts = labels.names, labels.assets, network, weights, scaling
+        if isinstance(data := getattr(self, "data", None), SimulatedData):
+            product = data.simulation.product
+            return Pricer(*parts, product.space.domain, exact=exact_values(product))
         covered = TrainingRange.around(labels.inputs)
         if hasattr(self, "units") and self.units.drops_axes:  # a subclass may scale the labels
             covered = covered.narrowed(labels.inputs, scaling.projection[0, :, 0])
-        return Pricer(labels.names, labels.assets, network, weights, scaling, covered)
+        return Pricer(*parts, covered)
 
     def share_done(self, epochs: float) -> float:
         """How far the learning rate's schedule has come after that many `epochs`."""

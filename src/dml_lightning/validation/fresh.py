@@ -68,10 +68,10 @@ def check_on_fresh_labels(
         for pricer, misses in zip(pricers, first, strict=True):
             starts = worst(pool, misses, ascents)
             near = torch.cat([near, local_maxima(product, pricer, starts, share, _batch(seed, 99))])
-    near = pricers[0].domain.project(near)
+    near = pricers[0].training_range.project(near)
     second = errors(near, 1)
     last, peaks = worst(near, second, _SURVIVORS[1] // len(pricers)), worst(near, second, _ASCENTS)
-    if pricers[0].domain.contains(today := points.today(product)):
+    if pricers[0].training_range.contains(today := points.today(product)):
         last = torch.cat([last, today])
     each = [errors(last, 2 + index, 1 / _SCRAMBLINGS) for index in range(_SCRAMBLINGS)]
     mean, stderr = batches.mean_and_stderr(torch.stack(each))

@@ -38,7 +38,7 @@ def probes(product: Product, pricer: Pricer, test: Tensor, dense: bool, seed: in
     return found[pricer.training_range.contains(found)]
 
 
-def suspects(product: Product, pricer: Pricer, work: float) -> Tensor:
+def candidates(product: Product, pricer: Pricer, work: float) -> Tensor:
     """Where a few paths show the largest errors over several inputs, and the points uphill."""
     estimator = unbiased(product, 0)[0]
     affordable = work / (_SCREEN_PATHS * batches.work(product, estimator, 1))

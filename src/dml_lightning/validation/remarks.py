@@ -15,11 +15,12 @@ _WIDE_GAP = 0.01  # of today's price, for an exercise policy
 def judge_range(report: Report, comparison: Comparison, product: Product) -> None:
     """Say which points the pricer does not claim to hold at."""
     inputs, tests = comparison.truth.values.inputs[0], comparison.tests
-    outside = comparison.pricer.training_range.outside(inputs)
+    outside = comparison.pricer.outside(inputs)
     if outside[tests]:
         report.warnings.append("Today's inputs lie outside the training range.")
     if count := int(outside[:tests].sum()):
-        fix = "narrow product.spots.test_range" if product.spots.test_range_given else "add samples"
+        given = product.spots.test_range_given
+        fix = "narrow product.spots.test_range" if given else "use product/spots=uniform"
         (report.warnings if count > tests / 10 else report.notes).append(
             f"{count} of the {tests:,} test points lie outside the training range. They count in "
             f"the RMSE, but not in the worst error. To bring them inside, {fix}."

@@ -35,7 +35,7 @@ _LONG_FIT = 60.0  # seconds, past which the clock replaces the count
 _LEAST_PATHS = 256
 _FIRST_PATHS = 512
 _TODAY_PATHS = 32  # times the other points'
-_SIDE_SHARE = 0.15  # of the reference's work, for today's point and for finding suspects
+_SIDE_SHARE = 0.15  # of the reference's work, for today's point and for finding candidates
 
 
 def assess(
@@ -142,7 +142,7 @@ def _simulate(
     inputs = inputs if also_at is None else torch.cat([inputs, also_at])
     report.warnings += reference.warnings
     if len(product.inputs) > 1:
-        inputs = torch.cat([inputs, points.suspects(product, pricer, _SIDE_SHARE * work)])
+        inputs = torch.cat([inputs, points.candidates(product, pricer, _SIDE_SHARE * work)])
     if exact:
         return Comparison(pricer, reference.at(inputs), len(test))
     most = paths or max(reference.paths(len(inputs), work), _LEAST_PATHS)

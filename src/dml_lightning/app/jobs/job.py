@@ -248,6 +248,7 @@ class Job:
         """The job's labels for `product`."""
         assert self.samples is not None and self.paths is not None
         sizes = self.samples, self.paths, self.seed, self.replications
+        product = product.stopped_at_barriers()
         return Simulation(product, self.estimator, sampling, *sizes, 1 if self.goal else None)
 
 

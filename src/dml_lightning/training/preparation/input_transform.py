@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.smoother import inverse_spread
-from dml_lightning.pricer.warp import Warp
+from dml_lightning.pricer.input_transform import InputTransform
 
 _MOST_INPUTS = 6  # with more, a price is steep along a mix of inputs, if at all
 _LOG = 1e5  # a logarithm's height and slope, in units of the mean spot
@@ -28,7 +28,7 @@ _CHANCE = 40.0  # χ² of two features; noise alone gives the best of a thousand
 _REACH = 3.0  # widths over which a region is stretched evenly
 
 
-def find_warp(labels: Labels) -> Warp | None:
+def find_input_transform(labels: Labels) -> InputTransform | None:
     """The transform that each replication's labels call for, or None if they need none."""
     stretch = _stretch(labels)
     if not _suit_logarithms(labels):
@@ -38,10 +38,10 @@ def find_warp(labels: Labels) -> Warp | None:
     is_spot = (torch.arange(sizes.shape[1], device=sizes.device) < labels.assets)[:, None]
     slope, height = (torch.where(is_spot, each, 0) for each in (_LOG / sizes, _LOG * sizes))
     if stretch is None:
-        return Warp(torch.zeros_like(slope), slope, height)
+        return InputTransform(torch.zeros_like(slope), slope, height)
     rates = 1 + torch.where(is_spot & (stretch.slope > 0), height / stretch.centre, 0)
     pairs = (stretch.centre, 0 * slope), (stretch.slope, slope), (stretch.height * rates, height)
-    return Warp(*(torch.cat(pair, 2) for pair in pairs))
+    return InputTransform(*(torch.cat(pair, 2) for pair in pairs))
 
 
 def _suit_logarithms(labels: Labels) -> bool:
@@ -65,7 +65,7 @@ def _off_axis(slopes: Tensor) -> float:
     return float(1 - variances[-1] / variances.sum())
 
 
-def _stretch(labels: Labels) -> Warp | None:
+def _stretch(labels: Labels) -> InputTransform | None:
     """The stretch of each replication's high-gamma regions, or None if there is none."""
     replications, samples, inputs = labels.inputs.shape
     if inputs > _MOST_INPUTS or samples < _BINS:
@@ -84,18 +84,18 @@ def _stretch(labels: Labels) -> Warp | None:
     for (row, column), regions in found.items():
         for index, region in enumerate(regions):
             tensors[:, row, column, index] = tensors.new_tensor(region)
-    return Warp(*tensors)
+    return InputTransform(*tensors)
 
 
-def warped(labels: Labels, warp: Warp) -> Labels:
-    """`labels` as a function of the stretched inputs, by the chain rule."""
-    first, second = warp.derivatives(labels.inputs)
+def transformed_labels(labels: Labels, transform: InputTransform) -> Labels:
+    """`labels` as a function of the transformed inputs, by the chain rule."""
+    first, second = transform.derivatives(labels.inputs)
     delta, gamma = labels.delta / first[..., labels.delta_inputs], labels.gamma.clone()
     for column, (i, j) in enumerate(labels.gamma_pairs):
         if i == j and i in labels.delta_inputs:
             gamma[..., column] -= delta[..., labels.delta_inputs.index(i)] * second[..., i]
         gamma[..., column] /= first[..., i] * first[..., j]
-    return replace(labels, inputs=warp.stretched(labels.inputs), delta=delta, gamma=gamma)
+    return replace(labels, inputs=transform.applied(labels.inputs), delta=delta, gamma=gamma)
 
 
 def _regions(inputs: Tensor, prices: Tensor) -> list[tuple[float, float, float]]:

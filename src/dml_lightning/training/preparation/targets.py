@@ -11,7 +11,10 @@ from dml_lightning.labels.labels import Labels, pick_pairs, upper_pairs
 from dml_lightning.labels.smoother import inverse_spread
 from dml_lightning.pricer.network import Network, Stack
 from dml_lightning.pricer.scaling import Scaling
-from dml_lightning.training.preparation.input_transform import find_warp, warped
+from dml_lightning.training.preparation.input_transform import (
+    find_input_transform,
+    transformed_labels,
+)
 from dml_lightning.training.preparation.pca import differential_axes
 from dml_lightning.training.terms.samples import TermSamples
 from dml_lightning.training.twin import Twin
@@ -153,8 +156,8 @@ class Units:
         labels can be turned with them: deltas for all inputs, and no gammas or the full Hessian.
         With `warp`, the inputs are first stretched wherever the price is steep.
         """
-        if stretch := find_warp(labels) if warp else None:
-            labels = warped(labels, stretch)
+        if stretch := find_input_transform(labels) if warp else None:
+            labels = transformed_labels(labels, stretch)
         varying = inverse_spread(labels.inputs).any(0).nonzero()[:, 0].tolist()
         order, mean = sorted(varying or [0], key=labels.names.__getitem__), labels.inputs.mean(1)
         labels, inputs, moves = labels.with_inputs(order), len(order), None
@@ -177,7 +180,9 @@ class Units:
     def targets(self, labels: Labels) -> Targets:
         """`labels` in these units, with the derivatives scaled to match."""
         scaling, points = self.scaling, self.scaling.points(labels.inputs)
-        labels = (warped(labels, scaling.warp) if scaling.warp else labels).with_inputs(self.order)
+        labels = (transformed_labels(labels, scaling.warp) if scaling.warp else labels).with_inputs(
+            self.order
+        )
         if self.moves is not None:
             labels = _turned(labels, self.moves)
         else:

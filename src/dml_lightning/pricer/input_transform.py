@@ -6,10 +6,11 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Warp:
-    """Each input x becomes x + Σ height × asinh(slope × (x - centre)), over its bends.
+class InputTransform:
+    """Each input x becomes x + Σ height × asinh(slope × (x - centre)), over its regions.
 
-    Each tensor is (replications, inputs, bends). A bend of slope 0 changes nothing.
+    Each tensor is (replications, inputs, regions). A region of slope 0 changes nothing, and a high
+    and narrow one at 0 makes x a logarithm.
     """
 
     centre: Tensor
@@ -17,11 +18,11 @@ class Warp:
     height: Tensor
 
     @property
-    def bends(self) -> Tensor:
-        """How many bends each replication has."""
-        return (self.slope > 0).sum((1, 2))
+    def regions(self) -> Tensor:
+        """How many high-gamma regions each replication has. A logarithm is none."""
+        return ((self.slope > 0) & (self.centre != 0)).sum((1, 2))
 
-    def stretched(self, inputs: Tensor) -> Tensor:
+    def applied(self, inputs: Tensor) -> Tensor:
         """(replications, samples, inputs), from `inputs` ([replications,] samples, inputs)."""
         distance, root = self._distances(inputs)
         side = 1 - 2 * (distance < 0).to(distance)
@@ -29,7 +30,7 @@ class Warp:
         return inputs + (self.height.unsqueeze(1) * asinh).sum(3)
 
     def derivatives(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The first and the second derivative of `stretched`, each input by itself."""
+        """The first and the second derivative of `applied`, each input by itself."""
         distance, root = self._distances(inputs)
         rate = self.slope.unsqueeze(1) / root
         rise = self.height.unsqueeze(1) * rate
