@@ -1,5 +1,6 @@
 """Continuous barriers as limits of the inputs. No smooth network follows the kink at one."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -74,14 +75,22 @@ class LiveSide:
         return replace(Domain.between(low, high), barriers=moving if len(moving) else None)
 
     def truncated(self, normals: Tensor, parameters: Tensor) -> Tensor:
-        """The spot's `normals` (..., 1), moved to equal ranks among those on this side."""
-        lower, upper = self._ranks(parameters)
-        return _normals(torch.lerp(lower, upper, normal_cdf(normals)))
+        """The spot's `normals` (..., 1), moved to this side.
+
+        They gather at a barrier, as Chebyshev's nodes do at an end, since the delta there is
+        fitted from one side only.
+        """
+        (lower, upper), (first, last) = self._ranks(parameters), self._angles
+        heights = (first + (last - first) * normal_cdf(normals)).sin()
+        shares = (heights - math.sin(first)) / (math.sin(last) - math.sin(first))
+        return _normals(torch.lerp(lower, upper, shares))
 
     def untruncated(self, normals: Tensor, parameters: Tensor) -> Tensor:
         """The inverse of `truncated`."""
-        lower, upper = self._ranks(parameters)
-        return _normals((normal_cdf(normals) - lower) / (upper - lower))
+        (lower, upper), (first, last) = self._ranks(parameters), self._angles
+        shares = ((normal_cdf(normals) - lower) / (upper - lower)).clamp(0, 1)
+        heights = math.sin(first) + shares * (math.sin(last) - math.sin(first))
+        return _normals((heights.asin() - first) / (last - first))
 
     def squeezed(self, spots: Tensor, parameters: Tensor) -> Tensor:
         """`spots` (points, 1), with their span narrowed to its part on this side, if it has one."""
@@ -89,6 +98,12 @@ class LiveSide:
         lower, upper = self._ends(parameters, low, high)
         narrowed = torch.lerp(lower, upper, (spots - low) / (high - low))
         return narrowed.where(lower < upper, spots)
+
+    @property
+    def _angles(self) -> tuple[float, float]:
+        """An arc over which the sine is flat at each end that is a barrier."""
+        below, above = (bool((side * self.forms[:, 0] > 0).any()) for side in (1, -1))
+        return -below * math.pi / 2, above * math.pi / 2
 
     def _ranks(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """The shares of the draws that lie below each end: both (..., 1)."""

@@ -18,7 +18,7 @@ _NORMAL_GAP = 0.2  # the widest gap between two points, in the training inputs' 
 _DELTA_GAP = 0.15  # and in the pricer's delta, as a share of its range
 _NARROW = 0.04  # a high-gamma region of this share of the spot can hide between two test points
 _POOL = 2048
-_SCREEN_PATHS = 64
+_SCREEN_PATHS, _MOST_SCREEN_PATHS = 64, 1024
 _CANDIDATES = 32
 _FEW_ASSETS = 8  # the Hessians of more take too much memory at many points
 
@@ -45,7 +45,9 @@ def candidates(product: Product, pricer: Pricer, work: float) -> Tensor:
     count = int(min(max(affordable / 3, _CANDIDATES), _POOL))
     pool = _over_several(product, pricer, 3 * count // 2)
     pool = pool[pricer.training_range.contains(pool)]
-    draws = batches.draws(product, batches.BATCHES, _SCREEN_PATHS * batches.BATCHES)
+    paths = batches.affordable(work / 2 / batches.work(product, estimator, len(pool)))
+    paths = min(max(paths, _SCREEN_PATHS), _MOST_SCREEN_PATHS)  # few would rank by their noise
+    draws = batches.draws(product, batches.BATCHES, paths * batches.BATCHES)
     rough = batches.average(partial(batches.estimate, product, estimator, pool), draws)["price"]
     errors = (values(pricer, pool, 0) - rough).abs()
     pool = pool[errors.argsort(descending=True)]
