@@ -134,17 +134,39 @@ def test_workers_end_with_the_command(sweep, number):
         assert statuses() == [("a", "KILLED"), ("sweep", "KILLED")]
 
 
-@pytest.mark.slow
-def test_a_running_cluster_takes_the_jobs_and_its_needs_are_named(isolated):
-    script = """
+CLUSTER = """
 import os, subprocess, sys
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
 import ray
-cluster = ray.init(num_gpus=2, include_dashboard=False, object_store_memory=100 * 2**20)
+cluster = ray.init(num_gpus=2, num_cpus=4, include_dashboard=False, object_store_memory=100 * 2**20)
 address = "hydra.launcher.address=" + cluster.address_info["address"]
 sys.exit(subprocess.call([sys.executable, "-m", "dml_lightning", *sys.argv[1:], address]))
 """
-    with isolated(sys.executable, "-c", script, *GPUS) as command:
+
+
+@pytest.mark.slow
+def test_a_search_asks_for_as_many_trials_as_the_cluster_runs(isolated):
+    wait = order("a", "wait")
+    search = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=3", "lambda=interval(0.1,1)"]
+    with isolated(sys.executable, "-c", CLUSTER, *GPUS, *search) as command:
+        wait_until(lambda: started("a"))
+        assert len(list(Path("sweep").glob("*/job.json"))) == 2
+        wait.unlink()
+        err = command.communicate()[1]
+    assert command.returncode == 0, err
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the GPUs must be only declared")
+def test_a_job_whose_gpu_torch_cannot_use_fails(sweep):
+    with sweep("trainer.accelerator=auto") as command:
+        err = command.communicate()[1]
+    assert command.returncode == 1 and "a GPU that torch cannot use" in err
+
+
+@pytest.mark.slow
+def test_a_running_cluster_takes_the_jobs_and_its_needs_are_named(isolated):
+    with isolated(sys.executable, "-c", CLUSTER, *GPUS) as command:
         err = command.communicate()[1]
     assert command.returncode == 0, err
     assert "shared folder" in err and "MLflow server" in err

@@ -113,11 +113,29 @@ def test_a_yaml_file_that_changes_during_a_sweep_fails_its_jobs(start):
     assert "changed after the launch" in summary()[1]["error"]
 
 
-@pytest.mark.parametrize(("line", "word"), [("product=he", "product=heston"), ("lam", "lambda=")])
+@pytest.mark.parametrize(
+    ("line", "word"),
+    [
+        ("product=he", "product=heston"),
+        ("lam", "lambda="),
+        ("pre", "predict"),
+        ("", "dashboard"),
+        ("simulate labels.csv product=he", "product=heston"),
+        (f"seed=1,2 -m --config-dir {OWN[1]} paths=1 product=", "product=scripted"),
+        (f"-cd {OWN[1]} product=scripted product.payoff.na", "product.payoff.name="),
+    ],
+)
 def test_tab_completion(monkeypatch, line, word):
     assert "complete -o" in succeed("-sc", "install=bash").out
     monkeypatch.setenv("COMP_LINE", f"dml-lightning {line}")
     assert word in succeed("-sc", "query=bash").out.split()
+
+
+@pytest.mark.parametrize("line", ["predict ", "simulate ", "--config-dir ", "product=hestn lam"])
+def test_completion_leaves_files_to_the_shell_and_prints_no_error(monkeypatch, line):
+    monkeypatch.setenv("COMP_LINE", f"dml-lightning {line}")
+    result = succeed("-sc", "query=bash")
+    assert not (result.out + result.err).strip()
 
 
 @pytest.mark.parametrize("mode", [["hydra.run.dir=run"], SWEEP], ids=["run", "sweep"])

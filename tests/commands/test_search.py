@@ -82,11 +82,29 @@ def test_a_search_under_a_launcher_outlives_a_failed_trial(launcher):
     assert {(row[NAME], row["status"]) for row in summary()} == {("a", "finished"), ("b", "failed")}
 
 
-@pytest.mark.parametrize("metric", ["price_rmse", "delta_vol_rmse", "price_error_at_spot"])
-def test_a_search_on_true_values_is_refused(metric):
-    result = cli(*QUICK, *SEARCH, LAMBDA, f"hydra.sweeper.metric={metric}")
-    assert result.status == 1 and "computed from true values" in result.err
-    assert not Path("sweep").exists()
+def test_a_search_on_true_values_is_warned_of():
+    result = succeed(*QUICK, *SEARCH, LAMBDA, trials(1), "hydra.sweeper.metric=price_error_at_spot")
+    assert "will flatter the pricer" in result.err
+
+
+def test_a_search_maximises_a_metric_of_the_users_which_its_table_shows():
+    Path("scores.py").write_text("def size(pricer, labels):\n    return pricer.weights.shape[1]\n")
+    own = ["+metrics.delta_error._target_=scores.size", "hydra.sweeper.metric=delta_error"]
+    brute = ["hydra.sweeper.sampler.name=BruteForceSampler", "hydra.sweeper.direction=maximize"]
+    result = succeed(*QUICK, *SEARCH, "model.width=2,3", *own, *brute)
+    [widest] = [row for row in summary() if row["model.width"] == "3"]
+    assert widest["delta_error"] == widest["weights"] and "flatter" not in result.err
+    assert "delta_error" in result.out.splitlines()[0].split()
+    assert f"highest: sweep/{widest['folder']}/" in result.out and "seed=range(0,8,1)" in result.out
+
+
+def test_a_sampler_that_runs_out_of_points_ends_the_search():
+    brute = (*QUICK, *SEARCH, "hydra.sweeper.sampler.name=BruteForceSampler")
+    refused = cli(*brute, LAMBDA)
+    assert refused.status == 1 and "lists of values" in refused.err and not Path("sweep").exists()
+    for _ in range(2):  # and again on resuming
+        assert "tried every point, after 2 trials" in succeed(*brute, "lambda=1,2").err
+        assert sorted(row["lambda"] for row in summary()) == ["1", "2"]
 
 
 def test_without_optuna_the_extra_is_named(monkeypatch):

@@ -3,18 +3,22 @@
 `with_slurm.sh` starts a Slurm for the tests marked `slurm`.
 """
 
+import json
 import os
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 from tests.commands.support import (
     NAME,
     OWN,
     SWEEP,
     cli,
+    is_alive,
     order,
     started,
     state,
@@ -96,6 +100,46 @@ def test_a_machine_with_no_slurm_is_refused(monkeypatch, tmp_path):
     assert result.status == 1 and "login node" in result.err
 
 
+@pytest.fixture
+def node(stand_in):
+    """Let the stand-in run one job in the background, and start it again when it is requeued."""
+    stand_in("srun", 'while [ "$1" != "$PYTHON" ]; do shift; done; exec "$@"')
+    stand_in("scontrol", 'echo "$@" > requeued')
+    stand_in("squeue", "[ -e running ] && echo 7 x; true")
+    run = "bash submitted.sh >> sweep/.submitit/7_0_log.out 2>&1"
+    again = f"{run}; [ -e requeued ] && cp sweep/0/job.json between.json && {run}; rm running"
+    names = f"export SLURM_JOB_ID=7 PYTHON={sys.executable}"
+    start = f'cp "$1" submitted.sh; touch running; ({again}) > /dev/null 2>&1 &'
+    stand_in("sbatch", f"{names}; {start} echo Submitted batch job 7")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("minutes", [60, 1], ids=["pre-empted", "out of time"])
+def test_slurms_signal_means_a_wait_or_names_the_time_limit(node, start, minutes):
+    wait = order("a", "wait")
+    command = start(*SLURM, f"hydra.launcher.timeout_min={minutes}")
+    command.wait_until(lambda: started("a"))
+    os.kill(first := started("a")[0], signal.SIGUSR2)
+    wait_until(lambda: not is_alive(first))
+    wait.unlink()
+    result = command.result()
+    if minutes == 1:
+        assert result.status == 1 and "Raise hydra.launcher.timeout_min" in summary()[0]["error"]
+        assert not Path("requeued").exists()
+    else:
+        assert result.status == 0 and "failed" not in result.err
+        assert json.loads(Path("between.json").read_text())["status"] == "queued"
+        assert statuses() == [("a", "FINISHED"), ("sweep", "FINISHED")]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the GPU must be only declared")
+@pytest.mark.parametrize("gpus", [0, 1])
+def test_a_job_fails_only_if_it_asked_for_the_gpu_that_torch_cannot_use(node, gpus):
+    result = cli(*SLURM, "trainer.accelerator=auto", f"hydra.launcher.gpus_per_node={gpus}")
+    assert result.status == gpus == result.err.count("a GPU that torch cannot use")
+
+
 def queue(*flags):
     return subprocess.check_output(["squeue", "--me", "--noheader", "--array", *flags]).splitlines()
 
@@ -138,3 +182,10 @@ def test_a_real_array_is_cancelled_and_resumed(start, number):
     assert state("sweep/0") == finished
     assert statuses() == [(name, "FINISHED") for name in ("a", "b", "sweep")]
     assert "2 already finished" in succeed(*arguments).err
+
+
+@pytest.mark.slurm
+def test_a_real_job_that_runs_out_of_time_names_the_setting():
+    order("a", "wait")
+    assert cli(*SLURM, "hydra.launcher.timeout_min=2").status == 1
+    assert "limit of 2 min. Raise hydra.launcher.timeout_min" in summary()[0]["error"]

@@ -7,13 +7,12 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
-from types import FrameType
 
 from dml_lightning.app.commands import Parser, export, predict
+from dml_lightning.app.jobs import interrupts
 from dml_lightning.app.sweeps.catalog import help_text
 from dml_lightning.errors import DmlError, InputError, suggest
 from dml_lightning.messages import redact, warn
@@ -27,13 +26,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     if argv is None:  # the process is ours; the collector would take a quarter of its imports' time
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-    with _signals_interrupt() as received, warnings.catch_warnings():
+    with interrupts.handled(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: warn(str(message))
         try:
-            _dispatch(list(sys.argv[1:] if argv is None else argv))
+            _run(list(sys.argv[1:] if argv is None else argv))
         except KeyboardInterrupt as interrupt:
             print(f"Interrupted.{interrupt}", file=sys.stderr)
-            sys.exit(128 + (received[0] if received else signal.SIGINT))
+            sys.exit(128 + (interrupts.received() or signal.SIGINT))
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             sys.exit(1)
@@ -42,6 +41,16 @@ def main(argv: Sequence[str] | None = None) -> None:
                 raise
             print(f"Error: {redact(str(error))}", file=sys.stderr)
             sys.exit(1)
+
+
+def _run(argv: list[str]) -> None:
+    """Run a command. It ends in an interrupt if one came, whatever a library made of that."""
+    try:
+        _dispatch(argv)
+    except Exception:
+        interrupts.check()
+        raise
+    interrupts.check()
 
 
 def _dispatch(argv: list[str]) -> None:
@@ -86,6 +95,13 @@ def _train(argv: list[str]) -> None:
         raise InputError("--resolve and --package go with --cfg, as in --cfg job --resolve.")
     if args.run and args.multirun:
         raise InputError("Give --run or --multirun, but not both.")
+
+    if args.shell_completion and "".join(args.overrides).startswith("query="):
+        from dml_lightning.app.sweeps.completion import complete
+
+        words = complete(args.overrides[0], COMMANDS, parser.parse_intermixed_args)
+        print(*words, sep="\n" if args.overrides == ["query=fish"] else " ")
+        return
 
     from dml_lightning.app.sweeps import entry
     from dml_lightning.app.sweeps.compose import Composer
@@ -136,23 +152,3 @@ def _add_config_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config-dir", "-cd", type=Path, help="a folder of your own YAML options")
     parser.add_argument("--config-name", "-cn", help="the top YAML file")
     parser.add_argument("--config-path", "-cp", type=Path, help="the folder of that file")
-
-
-@contextmanager
-def _signals_interrupt() -> Iterator[list[int]]:
-    """Treat SIGTERM and a closed terminal as Ctrl-C, and yield the list of those received."""
-    received: list[int] = []
-
-    def interrupt(number: int, _frame: FrameType | None) -> None:
-        received.append(number)
-        raise KeyboardInterrupt
-
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    handled = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
-    for number in handled:  # not one that nohup has set to be ignored
-        signal.signal(number, interrupt)
-    try:
-        yield received
-    finally:
-        for number in handled:
-            signal.signal(number, signal.SIG_DFL)

@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -109,7 +110,8 @@ class Destination:
 
     def open(self) -> tuple["MlflowClient", str]:
         """Return a client and the experiment's id, creating the store and experiment if new."""
-        database = self.database
+        if database := self.database:
+            _check_writable(database.parent)
         # Processes that create a database or an experiment together would fail.
         with self.in_use(), FileLock(f"{database}.lock") if database else nullcontext():
             if database and not database.exists():
@@ -164,6 +166,18 @@ class Destination:
             fix = "Restore it, or set tracking.experiment to another name."
             raise InputError(f"The MLflow experiment '{found.name}' was deleted. {fix}")
         return str(found.experiment_id)
+
+
+def _check_writable(folder: Path) -> None:
+    """SQLite keeps a journal beside its file, so it needs the whole folder."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(
+            f"Cannot keep the MLflow store in the folder {folder} ({error.strerror}). Run from "
+            "another folder, or set tracking.uri."
+        ) from None
 
 
 def absolute_uri(uri: object = None) -> str:

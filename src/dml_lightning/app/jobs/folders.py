@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import socket
+import tempfile
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -167,20 +168,26 @@ class OutputFolder:
 
     def __init__(self, path: Path, file: str, key: str = "hydra.sweep.dir") -> None:
         self.path = Path(os.path.abspath(path.expanduser()))  # noqa: PTH100 (links stay, as in Hydra)
-        self._file = self.path / file
+        self._file, self._key = self.path / file, key
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{key} must name a folder, and {self.path} is a file.")
 
     @contextmanager
     def held(self) -> Iterator[None]:
         """Hold the folder, or refuse. The lock ends with the process, however that ends."""
-        self.path.mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.path / ".command.lock")
         try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()  # an earlier run may have left the lock
             lock.acquire(timeout=0)
         except Timeout:
             raise InputError(
                 f"Another command is working in {self.path}. Wait for it, or name another folder."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to the folder {self.path} ({error.strerror}). "
+                f"Set {self._key} to another."
             ) from None
         try:
             yield

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,7 +21,7 @@ from dml_lightning.app.jobs.settings import (
     public,
     resolve,
 )
-from dml_lightning.app.jobs.sources import file_hashes
+from dml_lightning.app.jobs.sources import file_hashes, is_users
 from dml_lightning.errors import InputError
 from dml_lightning.files import write_text
 from dml_lightning.messages import reason, redact
@@ -76,7 +77,7 @@ class Plan:
     @property
     def error(self) -> str:
         """Why the job was refused."""
-        return "" if self.refusal is None else reason(self.refusal)
+        return "" if self.refusal is None else explained(self.refusal)
 
     @property
     def searched(self) -> bool:
@@ -125,6 +126,15 @@ def _checked(config: DictConfig, point: Point) -> tuple[Plan, Any]:
     }
     settings = decisive(saved) | extra
     return Plan(point, digest, saved, settings, choices, config, refusal, product_key), job
+
+
+def explained(error: BaseException) -> str:
+    """Why a job failed, with the last line of the user's own code that an exception left."""
+    text, frames = reason(error), traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if is_users(Path(frame.filename))]
+    if not theirs or not text.startswith(type(error).__name__):  # it has a message of ours
+        return text
+    return f"{text} (at {Path(theirs[-1].filename).name} line {theirs[-1].lineno})"
 
 
 def decisive(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from dml_lightning.app.jobs.settings import flatten
 
 _LIBRARIES = ("dml_lightning.", "torch.", "pytorch_lightning.")
 _INSTALLED = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
+_PACKAGE = str(Path(__file__).parents[2])
 
 
 def file_hashes(settings: dict[str, Any]) -> dict[str, str]:
@@ -30,6 +31,11 @@ def file_hashes(settings: dict[str, Any]) -> dict[str, str]:
             target = target.rpartition(".")[0]
         _add_modules(sys.modules.get(target), files, target.partition(".")[0])
     return {name: _digest(file) for name, file in sorted(files.items())}
+
+
+def is_users(file: Path) -> bool:
+    """Whether a file of code is neither installed nor part of this package."""
+    return file.is_file() and not any(map(file.is_relative_to, [*_INSTALLED, _PACKAGE]))
 
 
 def _digest(path: Path) -> str:

@@ -14,13 +14,20 @@ from filelock import FileLock
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf, flag_override
 
+from dml_lightning.app.jobs import interrupts
 from dml_lightning.app.jobs.folders import PRICER, TRACEBACK, JobFolder, State
-from dml_lightning.app.jobs.plan import Point, make_plan
+from dml_lightning.app.jobs.plan import Point, explained, make_plan
 from dml_lightning.errors import DmlError
 from dml_lightning.files import write_text
-from dml_lightning.messages import reason
 
 INTERRUPTED = "Interrupted before it finished."
+
+
+class Halted(BaseException):
+    """A scheduler stops the job. It is no `Exception`, which a probe of the payoff would catch."""
+
+    def __init__(self, failure: str | None = None) -> None:
+        self.failure = failure  #: None if the job will be started again
 
 
 def _this_process() -> tuple[str, int]:
@@ -53,6 +60,7 @@ class Task:
         sys.path += [name for name in folders if name not in sys.path]
 
     def __call__(self, config: DictConfig) -> float | None:
+        interrupts.check()
         folder = JobFolder(Path(HydraConfig.get().runtime.output_dir))
         # A worker that outlived a killed command may still be at this job: wait for it.
         with FileLock(folder.path / ".job.lock"):
@@ -84,16 +92,22 @@ class Task:
             progress = self.driver == _this_process() and sys.stderr.isatty()
             with chdir(folder.path if config.hydra.job.chdir else self.launch_folder):
                 device = run_and_record(job, plan, folder, progress)
+        except Halted as halt:
+            if halt.failure:
+                folder.end("failed", halt.failure)
+            else:
+                folder.queue(state.fingerprint, state.number)
+            raise
         except BaseException as error:
-            if _is_interrupt(error):
+            if _is_interrupt(error) or interrupts.received():
                 file = folder.path / PRICER
                 kept = f" The best pricer so far is {file}." * file.exists()
                 folder.end("interrupted", INTERRUPTED + kept)
                 raise KeyboardInterrupt(kept) from None
             if not isinstance(error, DmlError):
                 write_text(folder.path / TRACEBACK, traceback.format_exc())
-            folder.end("failed", reason(error))
-            raise DmlError(reason(error)) from None  # a SystemExit would end the whole sweep
+            folder.end("failed", why := explained(error))
+            raise DmlError(why) from None  # a SystemExit would end the whole sweep
         folder.end("finished", device=device)
 
 

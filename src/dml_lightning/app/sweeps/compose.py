@@ -23,8 +23,10 @@ from omegaconf.errors import OmegaConfBaseException
 from dml_lightning.app.jobs import presets
 from dml_lightning.app.jobs.settings import first_lines, flatten
 from dml_lightning.app.jobs.settings import job_config as job_config
+from dml_lightning.app.jobs.unread import unread_keys
 from dml_lightning.app.sweeps.catalog import config_folder
 from dml_lightning.errors import InputError, suggest
+from dml_lightning.messages import warn
 
 _EXTRA: ContextVar[Sequence[Path]] = ContextVar("folders", default=())
 
@@ -147,6 +149,12 @@ class Composer:
         if parent == "trainer":
             hint += f" For another argument of Lightning's Trainer, write +{key}=..."
         return f"There is no setting '{key}'. {hint}"
+
+
+def warn_of_unread_keys(configs: Sequence[DictConfig]) -> None:
+    """Name each key of these jobs that changes nothing."""
+    for sentence in unread_keys(configs, config_folder()):
+        warn(sentence)
 
 
 def literal(key: str, text: object) -> str:

@@ -16,9 +16,10 @@ from hydra.types import RunMode, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from dml_lightning.app.jobs.plan import explained
 from dml_lightning.app.jobs.settings import first_lines, job_config, resolve
 from dml_lightning.app.jobs.task import Task
-from dml_lightning.app.sweeps.compose import Composer
+from dml_lightning.app.sweeps.compose import Composer, warn_of_unread_keys
 from dml_lightning.app.sweeps.single import Unplanned, run_single
 from dml_lightning.app.sweeps.sweep import Command, without_credentials
 from dml_lightning.errors import DmlError, InputError
@@ -79,7 +80,8 @@ def show(composer: Composer, overrides: Sequence[str], flags: Sequence[str]) -> 
 def simulate(composer: Composer, overrides: Sequence[str], output: Path) -> None:
     """Write the labels that `overrides` describe to `output`."""
     make_task(composer)
-    config = job_config(composer.compose(overrides))
+    warn_of_unread_keys([composed := composer.compose(overrides)])
+    config = job_config(composed)
 
     from dml_lightning.app.jobs import simulate as labels
 
@@ -88,7 +90,7 @@ def simulate(composer: Composer, overrides: Sequence[str], output: Path) -> None
     except (DmlError, OSError):
         raise
     except Exception as error:  # the user's own classes may raise anything
-        raise DmlError(reason(error)) from error
+        raise DmlError(explained(error)) from error
 
 
 def run_hydra(composer: Composer, task: TaskFunction, arguments: Sequence[str]) -> None:

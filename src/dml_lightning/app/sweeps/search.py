@@ -5,7 +5,9 @@ hydra-optuna-sweeper needs an Optuna older than 3, and can neither check jobs no
 
 import json
 import re
+import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from hydra.core.override_parser.types import IntervalSweep, Override
@@ -14,10 +16,11 @@ from dml_lightning import checks
 from dml_lightning.app.jobs.plan import Plan, Point
 from dml_lightning.app.sweeps.conclusion import own_metrics
 from dml_lightning.app.sweeps.grid import MAX_JOBS, Grid, choices, key, point, read
-from dml_lightning.app.sweeps.launchers.base import require_extra
+from dml_lightning.app.sweeps.launchers.base import Launcher, require_extra
 from dml_lightning.app.sweeps.sweep import ResumableSweeper
 from dml_lightning.errors import InputError
 from dml_lightning.files import write_text
+from dml_lightning.messages import reason, tell, warn
 
 _PREVIEWED = 4  # random trials that are checked before the search starts
 _FROM_TRUE_VALUES = re.compile(
@@ -59,17 +62,14 @@ class OptunaSweeper(ResumableSweeper):
             raise InputError(
                 "There is nothing to search. Add 'lambda=interval(0.1,10)' or the like."
             )
-        self._sampler(self.seed)
+        self._ask(self._study(self.seed))  # a sampler may not suit the space
         study = optuna.create_study(sampler=optuna.samplers.RandomSampler(self.seed))
         return [self._point(study.ask(self.space).params) for _ in range(_PREVIEWED)]
 
     def check(self, previewed: list[Plan]) -> None:
-        own = {name for plan in previewed for name in own_metrics(plan)}
-        if self.metric not in own and _FROM_TRUE_VALUES.fullmatch(str(self.metric)):
-            raise InputError(
-                f"{self.metric} is computed from true values, so a search on it would flatter the "
-                "pricer. Search on validation_rmse, or on a metric of your own."
-            )
+        self._own = {name for plan in previewed for name in own_metrics(plan)}
+        if self.metric not in self._own and _FROM_TRUE_VALUES.fullmatch(str(self.metric)):
+            warn(f"The search tunes on {self.metric}, so its best value will flatter the pricer.")
 
     def explore(self, previewed: list[Plan]) -> None:
         import optuna
@@ -78,32 +78,54 @@ class OptunaSweeper(ResumableSweeper):
         saved = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
         asked = saved.setdefault(space, [])
         # A new seed on resuming, or the sampler would repeat its first random points.
-        sampler = self._sampler(self.seed + len(asked))
-        study = optuna.create_study(sampler=sampler, direction=self.direction)
+        study = self._study(self.seed + len(asked))
         for values in asked:
             study.enqueue_trial(values)
         size = len(asked)  # the earlier trials go first, together
-        while (done := len(self.results)) < self.trials:
-            size = size or self.batch or getattr(self.engine, "slots", 1)
-            trials = [study.ask(self.space) for _ in range(min(size, self.trials - done))]
+        while (done := len(self.results)) < self.trials and not self._exhausted:
+            size = size or self.batch or self._capacity()
+            trials = [self._ask(study) for _ in range(min(size, self.trials - done))]
             asked[done : done + len(trials)], size = [trial.params for trial in trials], 0
             write_text(file, json.dumps(saved, indent=1))
             plans = self.plan([self._point(trial.params) for trial in trials], first=done)
             for trial, folder in zip(trials, self.run(plans, self.trials), strict=True):
-                if not (metrics := folder.outcome()[0]):
+                metrics = folder.outcome()[0]
+                # A metric of the user's is left out where it is not finite.
+                if not metrics or (self.metric in self._own and self.metric not in metrics):
                     study.tell(trial, state=optuna.trial.TrialState.FAIL)
                 else:
                     study.tell(trial, metrics[checks.choice("metric", self.metric, metrics)])
+        if len(self.results) < self.trials:
+            tell(f"The sampler has tried every point, after {len(self.results)} trials.")
 
-    def _sampler(self, seed: int) -> Any:
-        from optuna import samplers
+    def _capacity(self) -> int:
+        return self.engine.capacity() if isinstance(self.engine, Launcher) else 1
+
+    def _study(self, seed: int) -> Any:
+        import optuna
 
         arguments = dict(self.sampler)
-        name = checks.choice("sampler.name", arguments.pop("name", None), samplers.__all__)
+        name = checks.choice("sampler.name", arguments.pop("name", None), optuna.samplers.__all__)
         try:
-            return getattr(samplers, name)(seed=seed, **arguments)
-        except (TypeError, ValueError) as error:
+            with warnings.catch_warnings(
+                action="ignore", category=optuna.exceptions.ExperimentalWarning
+            ):
+                sampler = getattr(optuna.samplers, name)(seed=seed, **arguments)
+        except (TypeError, ValueError, ImportError) as error:
             raise InputError(f"Cannot build hydra.sweeper.sampler: {error}") from None
+        study: Any = optuna.create_study(sampler=sampler, direction=self.direction)
+        # A sampler that runs out of points calls this, which outside Study.optimize would raise.
+        study.stop, self._exhausted = partial(setattr, self, "_exhausted", True), False
+        return study
+
+    def _ask(self, study: Any) -> Any:
+        try:
+            return study.ask(self.space)
+        except (ValueError, ImportError) as error:
+            raise InputError(
+                f"{self.sampler['name']} cannot search this space ({reason(error)}). Choose "
+                "another hydra.sweeper.sampler.name, or give lists of values in place of intervals."
+            ) from None
 
     def _point(self, values: Mapping[str, Any]) -> Point:
         def spelled(override: Override) -> str:

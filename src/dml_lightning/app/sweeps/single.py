@@ -11,7 +11,7 @@ from dml_lightning.app.jobs.plan import Point, make_plan
 from dml_lightning.app.jobs.settings import resolve
 from dml_lightning.app.jobs.task import INTERRUPTED, Task, with_hydra
 from dml_lightning.app.reports import printed
-from dml_lightning.app.sweeps.compose import literal
+from dml_lightning.app.sweeps.compose import literal, warn_of_unread_keys
 from dml_lightning.app.tracking.tracker import Tracker
 from dml_lightning.errors import DmlError, InputError
 from dml_lightning.store.destination import Destination
@@ -37,6 +37,7 @@ def run_single(
     plan, _ = make_plan(config, Point(list(overrides)))
     if plan.refusal is not None:
         raise InputError(plan.error) from plan.refusal
+    warn_of_unread_keys([config])
 
     folder, tracker = JobFolder(output.path), Tracker(destination)
     with output.held():

@@ -13,6 +13,7 @@ from hydra.plugins.sweeper import Sweeper
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf, open_dict
 
+from dml_lightning.app.jobs import interrupts
 from dml_lightning.app.jobs.folders import JobFolder, OutputFolder
 from dml_lightning.app.jobs.plan import Plan, Point, make_plan
 from dml_lightning.app.jobs.settings import resolve
@@ -21,7 +22,7 @@ from dml_lightning.app.jobs.upgrade import EarlierJobs
 from dml_lightning.app.reports import printed, summary
 from dml_lightning.app.reports.comparison import SweepResults
 from dml_lightning.app.sweeps import conclusion
-from dml_lightning.app.sweeps.compose import Composer, literal
+from dml_lightning.app.sweeps.compose import Composer, literal, warn_of_unread_keys
 from dml_lightning.app.sweeps.launchers.base import Launcher
 from dml_lightning.app.sweeps.watcher import Watcher
 from dml_lightning.app.tracking.tracker import Tracker
@@ -61,7 +62,7 @@ class ResumableSweeper(Sweeper):
         """Jobs to check before anything is written. If all of them are bad, so is the command."""
 
     def check(self, previewed: list[Plan]) -> None:
-        """Refuse settings of the sweep that would fail only after jobs have run."""
+        """Judge the sweeper's own settings by the jobs, before any has run."""
 
     @abstractmethod
     def explore(self, previewed: list[Plan]) -> None:
@@ -94,6 +95,7 @@ class ResumableSweeper(Sweeper):
             from dml_lightning.app.reports.figures.drawing import check_name
 
             check_name(figure)
+        warn_of_unread_keys([plan.config for plan in plans])
         ours = [self.engine] if isinstance(self.engine, Launcher) else []
         if any(launcher.on_cluster for launcher in ours):
             printed.warn_about_cluster(self.output.path, destination)
@@ -136,6 +138,7 @@ class ResumableSweeper(Sweeper):
                     config.hydra.job.num = config.hydra.job.id = number
                     config.hydra.runtime.output_dir = str(self.output.path / str(number))
                 plans.append(make_plan(config, point)[0])
+                interrupts.check()
                 bar.update()
         return plans
 
@@ -186,6 +189,7 @@ class ResumableSweeper(Sweeper):
                     folder.abandon("failed", reason(vars(returned)["_return_value"]))
         except Exception as error:  # of the engine: a job's own failure is already on disk
             why = reason(error)
+        interrupts.check()
         for folder in jobs:
             folder.abandon("failed", why)
 

@@ -21,6 +21,10 @@ from dml_lightning.app.jobs.task import Task
 from dml_lightning.errors import DmlError, InputError
 
 DIED = "Its worker died. It may have been killed, or run out of memory."
+_UNUSABLE_GPU = (
+    "The job was given a GPU that torch cannot use. Install a CUDA build of PyTorch that suits the "
+    "node's driver, or set trainer.accelerator=cpu."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Work:
     shared: bytes
     overrides: Sequence[str]
     number: int
+    on_gpu: bool = False  #: the launcher gives it one
 
     def __call__(self) -> JobReturn:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # Ray and submitit would go on
@@ -42,6 +47,11 @@ class Work:
         config = context.config_loader.load_sweep_config(master, list(self.overrides))
         with open_dict(config):
             config.hydra.job.num = config.hydra.job.id = self.number
+        if self.on_gpu and OmegaConf.select(config, "trainer.accelerator") in ("auto", None):
+            import torch
+
+            if not torch.cuda.is_available():
+                return failed(_UNUSABLE_GPU)
         return run_job(task, config, "hydra.sweep.dir", "hydra.sweep.subdir", context)
 
 
@@ -49,11 +59,16 @@ class Launcher(launcher.Launcher):
     """Hands jobs to an engine. The constructor refuses bad settings, before anything runs."""
 
     on_cluster = False
-    slots = 1  #: jobs at a time, as far as it is known
+    gives_gpus = False
+    slots = 1  #: jobs at a time, as far as its settings say
 
     @abstractmethod
     def run(self, jobs: list[Work]) -> list[JobReturn]:
         """Return when every job has ended, and leave none running if interrupted."""
+
+    def capacity(self) -> int:
+        """How many jobs it can run at a time, as things stand."""
+        return self.slots
 
     def take_over(self, folder: Path) -> None:
         """End what a killed command left running for the sweep in `folder`."""
@@ -75,7 +90,7 @@ class Launcher(launcher.Launcher):
     ) -> Sequence[JobReturn]:
         numbered = enumerate(job_overrides, start=initial_job_idx)
         return self.run(
-            [Work(self._place, self._shared, each, number) for number, each in numbered]
+            [Work(self._place, self._shared, each, n, self.gives_gpus) for n, each in numbered]
         )
 
 

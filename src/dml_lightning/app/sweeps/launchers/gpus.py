@@ -29,6 +29,8 @@ _NO_GPU = (
 class GpuLauncher(Launcher):
     """Runs `jobs_per_gpu` jobs on each GPU of a private Ray, or of the cluster at `address`."""
 
+    gives_gpus = True
+
     def __init__(
         self,
         jobs_per_gpu: int = 1,
@@ -56,7 +58,17 @@ class GpuLauncher(Launcher):
                 raise InputError(_NO_GPU)
             self.init.setdefault("include_dashboard", False)
             self.init.setdefault("object_store_memory", 100 * 2**20)  # results go to disk
-        self.slots = jobs_per_gpu * int(self.init.get("num_gpus", 1))
+        self._jobs_per_gpu = jobs_per_gpu
+
+    def capacity(self) -> int:
+        self._remote = self._remote or self._start()
+        import ray
+
+        cores, total = self.resources["num_cpus"], 0
+        for has in (node["Resources"] for node in ray.nodes() if node["Alive"]):
+            jobs = int(has.get("GPU", 0)) * self._jobs_per_gpu
+            total += min(jobs, int(has.get("CPU", 0)) // cores) if cores else jobs
+        return max(total, 1)  # one waiting job makes an empty cluster grow
 
     def run(self, jobs: list[Work]) -> list[JobReturn]:
         self._remote = self._remote or self._start()

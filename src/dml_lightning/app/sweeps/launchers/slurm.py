@@ -3,15 +3,22 @@
 import getpass
 import os
 import pickle
+import re
 import shutil
+import signal
 import subprocess
+import sys
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from hydra.core.utils import JobReturn
 
+from dml_lightning.app.jobs.task import Halted
 from dml_lightning.app.sweeps.launchers.base import (
     Launcher,
     Work,
@@ -64,6 +71,10 @@ class SlurmLauncher(Launcher):
             options["setup"] = [options["setup"]]
         # Since Slurm 22.05, srun does not inherit the cores from sbatch.
         options["srun_args"] = [f"--cpus-per-task={cpus_per_task}", *options.get("srun_args", [])]
+        asked = options | options.get("additional_parameters", {})
+        self.gives_gpus = "gpu" in str(asked.get("gres")) or any(
+            value for key, value in asked.items() if key.startswith(("gpus", "num_gpus"))
+        )
         self.slots = array_parallelism
         self.options: dict[str, Any] = {"signal_delay_s": 10, "stderr_to_stdout": True}
         self.options |= {key: value for key, value in options.items() if value is not None}
@@ -90,8 +101,9 @@ class SlurmLauncher(Launcher):
 
         executor = submitit.SlurmExecutor(self.folder / ".submitit", max_num_timeout=0)
         executor.update_parameters(**self.options)
+        minutes = self.options["time"]
         try:
-            submitted = executor.submit_array(jobs)
+            submitted = executor.submit_array([_SlurmWork(job, minutes) for job in jobs])
         except submitit.core.utils.FailedJobError as error:
             raise DmlError(f"Slurm refused the jobs: {' '.join(str(error).split())}") from error
         array = submitted[0].job_id.partition("_")[0]
@@ -101,7 +113,7 @@ class SlurmLauncher(Launcher):
         except BaseException:
             self._cancel(array)
             raise
-        return list(map(_result, submitted))
+        return [_result(job, minutes) for job in submitted]
 
     def _slurm(self, *command: str) -> subprocess.CompletedProcess[str]:
         """Run a command on the jobs' cluster, without the user's filters, which could hide them."""
@@ -135,10 +147,57 @@ class SlurmLauncher(Launcher):
             time.sleep(1)
 
 
-def _result(job: Any) -> JobReturn:
-    log = job.paths.stdout
-    hint = f"See {log}" if log.exists() else "It left no log: do the nodes share the folder?"
-    if not job.paths.result_pickle.exists():
-        return failed(f"Slurm job {job.job_id} ended with no result. {hint}")
-    outcome, value = pickle.loads(job.paths.result_pickle.read_bytes())
-    return value if outcome == "success" else failed(f"Slurm job {job.job_id} failed. {hint}")
+@dataclass(frozen=True)
+class _SlurmWork:
+    """A job that answers Slurm's signal, which comes before a pre-emption or the time limit."""
+
+    work: Work
+    minutes: int
+
+    def __call__(self) -> JobReturn:
+        from submitit import JobEnvironment
+
+        number = getattr(signal, f"SIG{JobEnvironment.USR_SIG}")
+        signal.signal(number, partial(self._stop, signal.getsignal(number)))
+        try:
+            return self.work()
+        except Halted as halt:
+            if halt.failure:
+                return failed(halt.failure)
+            sys.exit(1)  # with no result, so the command goes on waiting
+
+    def _stop(self, submitits: Any, number: int, frame: FrameType | None) -> None:
+        """submitit tells the two apart by the clock, and requeues a job that has time left."""
+        from submitit.core.utils import UncompletedJobError
+
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it follows, and is no user's interrupt
+        try:
+            submitits(number, frame)
+        except SystemExit:
+            raise Halted from None
+        except UncompletedJobError:
+            raise Halted(_out_of_time(self.minutes)) from None
+
+
+def _out_of_time(minutes: int) -> str:
+    return (
+        f"Slurm stopped it at or near its time limit of {minutes} min. "
+        "Raise hydra.launcher.timeout_min."
+    )
+
+
+def _result(job: Any, minutes: int) -> JobReturn:
+    log, result = job.paths.stdout, job.paths.result_pickle
+    saved: Any = pickle.loads(result.read_bytes()) if result.exists() else ("", None)
+    outcome, value = saved
+    if outcome == "success":
+        return value
+    if not log.exists():
+        hint = "It left no log: do the nodes share the folder?"
+    elif re.search("DUE TO TIME LIMIT|this job is timed-out", log.read_text(errors="replace")):
+        return failed(_out_of_time(minutes))  # before it could take the signal itself
+    else:
+        hint = f"See {log}"
+    return failed(
+        f"Slurm job {job.job_id} {'failed' if outcome else 'ended with no result'}. {hint}"
+    )
