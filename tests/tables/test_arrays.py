@@ -3,6 +3,7 @@
 from decimal import Decimal
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -73,6 +74,28 @@ def test_a_workbook_is_read_from_the_sheet_that_holds_the_table(tmp_path):
         read_table(path)
     with pytest.raises(InputError, match="Did you mean 'Labels'"):
         read_table(path, sheet="labels")
+
+
+@pytest.mark.parametrize("row", [2, 3, 4])
+@pytest.mark.parametrize(("cell", "shown"), [("#DIV/0!", "#DIV/0!"), ("=1+1", "#UNCALCULATED!")])
+def test_a_workbooks_row_of_errors_is_named(tmp_path, row, cell, shown):
+    rows = [["spot", "vol"], [1.5, 0.25], [2.5, 0.5]]
+    rows.insert(row - 1, [cell, cell])
+    book = openpyxl.Workbook()
+    sheet = book.create_sheet("Second")
+    for each in rows:
+        sheet.append(each)
+    book.save(path := tmp_path / "book.xlsx")
+    with pytest.raises(InputError, match=f"row {row}, column 'spot': '{shown}'"):
+        read_table(path).numbers(["spot", "vol"])
+    assert read_table(path, skip_rows=[row]).numbers(["spot"]).tolist() == [[1.5], [2.5]]
+
+
+def test_only_folders_below_the_path_are_partitions(tmp_path):
+    (folder := tmp_path / "vol=0.2/labels/rate=0.1").mkdir(parents=True)
+    pd.DataFrame({"spot": [1.0]}).to_parquet(folder / "part.parquet")
+    assert read_table(folder / "part.parquet").names == read_table(folder).names == ["spot"]
+    assert read_table(folder.parent).names == ["spot", "rate"]
 
 
 def test_npz_arrays_become_columns(tmp_path):

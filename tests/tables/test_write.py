@@ -36,7 +36,15 @@ def test_formulas_stay_text_in_cells_and_headers(text):
     assert rows == [["'" + text], ["'" + text]]
 
 
-@pytest.mark.parametrize("text", ["-1.5", "-1,5", "+3", "-1e-05", "a=b", 'a "b", c', "é\nx", ""])
+@pytest.mark.parametrize("text", ["-4.5%+A1", "-5%%", "-$A$1", "+1 A1", "-1'!A1", "=5%"])
+def test_a_formula_that_starts_like_a_number_stays_text(text):
+    assert as_csv({"id": [text]}).split("\n")[1] == f"'{text}"
+
+
+NUMBERS = ["-1.5", "-1,5", "+3", "-1e-05", "-4.5%", "+3,1 %", "-$1,200.50", "-1 200 €", "-1'200"]
+
+
+@pytest.mark.parametrize("text", [*NUMBERS, "a=b", 'a "b", c', "é\nx", ""])
 def test_other_text_is_unchanged(text):
     assert list(csv.reader(io.StringIO(as_csv({"id": [text]})))) == [["id"], [text]]
 

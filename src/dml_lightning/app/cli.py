@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from dml_lightning.app.commands import Parser, export, predict
+from dml_lightning.app.commands import Parser, check, export, predict
 from dml_lightning.app.jobs import interrupts
 from dml_lightning.app.sweeps.catalog import help_text
 from dml_lightning.errors import DmlError, InputError, suggest
 from dml_lightning.messages import redact, warn
 
-COMMANDS = ("predict", "export", "simulate", "dashboard")
+COMMANDS = ("predict", "check", "export", "simulate", "dashboard")
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 
 
@@ -58,6 +58,8 @@ def _dispatch(argv: list[str]) -> None:
     command, rest = (argv[0], argv[1:]) if argv else ("", [])
     if command == "predict":
         predict(rest)
+    elif command == "check":
+        check(rest)
     elif command == "export":
         export(rest)
     elif command == "simulate":

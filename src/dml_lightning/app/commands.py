@@ -1,17 +1,19 @@
-"""`dml-lightning predict` and `export`. They import no Lightning or Hydra."""
+"""`dml-lightning predict`, `check` and `export`. Only `check` imports Hydra."""
 
 import argparse
+import io
 import pkgutil
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from dml_lightning.errors import InputError
 
 if TYPE_CHECKING:
     from dml_lightning.pricer.pricer import Pricer
+    from dml_lightning.pricer.scenarios import Scenarios
 
 _READING = ("decimal", "encoding", "delimiter", "skip_rows", "sheet")
 _MANY_ASSETS = 50
@@ -28,30 +30,15 @@ def predict(argv: Sequence[str]) -> None:
     """Write the price and Greeks of each row of a table."""
     parser = Parser("dml-lightning predict", description=predict.__doc__)
     _add_pricer(parser)
-    parser.add_argument("scenarios", type=Path, help="a table with a column for each input")
-    parser.add_argument("--output", "-o", type=Path, help=".csv, .parquet or .npz; else stdout")
+    _add_table(parser)
     gammas = parser.add_mutually_exclusive_group()
     gammas.add_argument("--no-gamma", action="store_true", help="leave gamma out, and save time")
     gammas.add_argument("--gamma", choices=["all", "diagonal"], help="with cross gammas, or not")
-    parser.add_argument("--decimal", choices=["point", "comma"], help="if the file does not show")
-    parser.add_argument("--encoding", help="if it is neither Unicode nor Windows-1252")
-    parser.add_argument("--delimiter", help="comma, semicolon, tab, space, pipe or a sign")
-    parser.add_argument(
-        "--skip-rows", type=_rows, metavar="ROWS", help="N at the top, or a list such as [2,-1]"
-    )
-    parser.add_argument("--sheet", help="of a workbook")
     args = parser.parse_args(argv)
 
-    from dml_lightning.pricer.scenarios import Scenarios
-    from dml_lightning.tables import check_output, read_table, write_csv, write_parts
-
-    if args.output:
-        check_output(args.output)
-        _keep_apart(args.output, args.scenarios)
+    _check_output(args)
     pricer = _load(args)
-    options = {key: getattr(args, key) for key in _READING}
-    table = read_table(args.scenarios, expected=pricer.inputs, limited=False, **options)
-    scenarios = Scenarios(pricer, table)
+    scenarios = _scenarios(args, pricer)
     if pricer.assets > _MANY_ASSETS and not (args.gamma or args.no_gamma):
         warnings.warn(
             f"{pricer.assets} assets have {pricer.assets * (pricer.assets + 1) // 2:,} gammas a "
@@ -59,15 +46,41 @@ def predict(argv: Sequence[str]) -> None:
             stacklevel=1,
         )
     parts = scenarios.priced("diagonal" if args.gamma == "diagonal" else not args.no_gamma)
-    if args.output:
-        write_parts(args.output, parts)
-        print(f"Wrote {len(table):,} rows to {args.output}")
-    else:
-        sys.stdout.reconfigure(encoding="utf-8")  # type: ignore[union-attr]
-        write_csv(sys.stdout, parts)
+    _write(args, scenarios, parts)
     if scenarios.outside:
-        message = f"{scenarios.outside:,} of {len(table):,} rows lie outside the training range"
-        warnings.warn(f"{message}. Do not trust those marked in outside_range.", stacklevel=1)
+        rows = f"{scenarios.outside:,} of {len(scenarios.table):,} rows"
+        warnings.warn(
+            f"{rows} lie outside the training range. Do not trust those marked in outside_range.",
+            stacklevel=1,
+        )
+
+
+def check(argv: Sequence[str]) -> None:
+    """Write each row of a table with a run's price, the true price and the error."""
+    parser = Parser("dml-lightning check", description=check.__doc__)
+    parser.add_argument("run", help="the folder of a run, or of a sweep's job")
+    _add_table(parser)
+    parser.add_argument("--paths", type=int, help="of a simulated reference; by default as needed")
+    args = parser.parse_args(argv)
+    _check_output(args)
+
+    from dml_lightning import checks
+    from dml_lightning.app.sweeps import saved_run
+    from dml_lightning.validation.given_rows import COLUMNS
+    from dml_lightning.validation.reference import BATCHES, MAX_PATHS
+    from dml_lightning.validation.report import assess
+
+    if args.paths is not None:
+        checks.count("--paths", args.paths, least=BATCHES, most=MAX_PATHS)
+    pricer, product = saved_run.load(args.run)
+    scenarios = _scenarios(args, pricer)
+    rows = scenarios.inputs()
+    report = assess(pricer, product, at=rows, paths=args.paths, progress=sys.stderr.isatty())
+    assert report.rows is not None
+    _write(args, scenarios, scenarios.beside({n: report.rows[n].to_numpy() for n in COLUMNS}))
+    print(report, "", *report.notes, sep="\n", file=sys.stdout if args.output else sys.stderr)
+    for sentence in report.warnings:
+        warnings.warn(sentence, stacklevel=1)
 
 
 def export(argv: Sequence[str]) -> None:
@@ -105,6 +118,47 @@ def export(argv: Sequence[str]) -> None:
         prefix = "pricer" if args.prefix is None else args.prefix
         export_c(pricer := _load(args), output, prefix)
         print(f"Wrote {output}. {prefix}_evaluate takes the inputs: {', '.join(pricer.inputs)}.")
+
+
+def _add_table(parser: Parser) -> None:
+    parser.add_argument("scenarios", type=Path, help="a table with a column for each input")
+    parser.add_argument("--output", "-o", type=Path, help=".csv, .parquet or .npz; else stdout")
+    parser.add_argument("--decimal", choices=["point", "comma"], help="if the file does not show")
+    parser.add_argument("--encoding", help="if it is neither Unicode nor Windows-1252")
+    parser.add_argument("--delimiter", help="comma, semicolon, tab, space, pipe or a sign")
+    parser.add_argument(
+        "--skip-rows", type=_rows, metavar="ROWS", help="N at the top, or a list such as [2,-1]"
+    )
+    parser.add_argument("--sheet", help="of a workbook")
+
+
+def _check_output(args: argparse.Namespace) -> None:
+    from dml_lightning.tables import check_output
+
+    if args.output:
+        check_output(args.output)
+        _keep_apart(args.output, args.scenarios)
+
+
+def _scenarios(args: argparse.Namespace, pricer: "Pricer") -> "Scenarios":
+    from dml_lightning.pricer.scenarios import Scenarios
+    from dml_lightning.tables import read_table
+
+    options = {key: getattr(args, key) for key in _READING}
+    table = read_table(args.scenarios, expected=pricer.inputs, limited=False, **options)
+    return Scenarios(pricer, table)
+
+
+def _write(args: argparse.Namespace, rows: "Scenarios", parts: Iterator[dict[str, Any]]) -> None:
+    from dml_lightning.tables import write_csv, write_parts
+
+    if args.output:
+        write_parts(args.output, parts)
+        print(f"Wrote {len(rows.table):,} rows to {args.output}")
+    else:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")
+        write_csv(sys.stdout, parts)
 
 
 def _rows(text: str) -> int | list[int]:

@@ -105,7 +105,7 @@ class Pricer:
 
     def predict(self, inputs: ArrayLike | Mapping[str, ArrayLike]) -> Greeks:
         """Price rows given as (n, inputs), as (n,) for one input, or as columns by name."""
-        rows = self._rows(inputs)
+        rows = self.rows(inputs)
         if self._is_plain_row(rows):
             first = self._row_statistics(rows[0])
             outside = np.array([not self.domain.contains_row(rows[0])])
@@ -217,7 +217,8 @@ class Pricer:
                 start += len(part)
         return results
 
-    def _rows(self, inputs: Any) -> Array:
+    def rows(self, inputs: Any) -> Array:
+        """Whatever `predict` takes, as a checked array (n, inputs)."""
         names = ", ".join(self.inputs)
         if hasattr(inputs, "keys") and getattr(inputs, "ndim", 2) == 2:  # a mapping or a DataFrame
             if missing := [name for name in self.inputs if name not in inputs]:

@@ -55,6 +55,19 @@ class Scenarios:
                     yield {names[n]: cells[start : start + size] for n, cells in carried} | results
                     bar.update(len(greeks.price))
 
+    def inputs(self) -> Any:
+        """Every row's inputs, (rows, inputs)."""
+        return self.table.numbers(self._inputs)
+
+    def beside(self, results: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Yield runs of rows: the table's own columns, then `results`, which cover all its rows."""
+        names, end = self._apart_from(list(results)), 0
+        for part in self.table.parts():
+            start, end = end, end + len(part)
+            own = self._carried(part, part.numbers(self._inputs))
+            ours = {name: pa.array(v[start:end], from_pandas=True) for name, v in results.items()}
+            yield {names[name]: cells for name, cells in own} | ours
+
     def _carried(self, part: Part, rows: Any) -> list[tuple[str, Any]]:
         """Each column in its own type. Inputs that were text become the numbers priced."""
         columns = dict(part.columns) | {name: with_points(part, name) for name in self._commas}

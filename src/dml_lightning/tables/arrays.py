@@ -39,7 +39,10 @@ def read_parquet(source: Source) -> Table:
     import pyarrow.dataset as ds  # it imports pandas
 
     with _explained(source, "Parquet"):
-        dataset = ds.dataset(source.path, format="parquet", partitioning="hive")
+        partitioning = (
+            "hive" if source.path.is_dir() else None
+        )  # by its subfolders, such as vol=0.2
+        dataset = ds.dataset(source.path, format="parquet", partitioning=partitioning)
         files = list(dataset.get_fragments())
         if not files:
             raise source.error("this folder holds no Parquet files. Give the path of a file.")

@@ -6,11 +6,13 @@ import zipfile
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 from python_calamine import CalamineError, CalamineWorkbook
 
 from dml_lightning.errors import suggest
 from dml_lightning.tables.delimited import read_delimited
+from dml_lightning.tables.error_cells import BOOK, UNCALCULATED, error_cells
 from dml_lightning.tables.source import Source
 from dml_lightning.tables.table import Table
 
@@ -29,8 +31,9 @@ def read_workbook(source: Source) -> Table:
             hint = suggest(source.sheet, book.sheet_names)
             raise source.error(f"there is no sheet {source.sheet!r}. {hint}")
         sheet = book.get_sheet_by_name(source.sheet or _only_sheet(source, book))
-        rows = sheet.to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile) as error:
+        rows: list[list[Any]] = sheet.to_python(skip_empty_area=False)
+        _show_errors(source, sheet.name, rows)
+    except (CalamineError, zipfile.BadZipFile, ParseError, KeyError) as error:
         raise source.error(
             f"this is not a readable workbook ({error}). Save it again with no password, or as CSV."
         ) from error
@@ -38,6 +41,33 @@ def read_workbook(source: Source) -> Table:
     csv.writer(text, lineterminator="\n").writerows(_cells(row, source.decimal) for row in rows)
     data = text.getvalue().encode()
     return read_delimited(replace(source, delimiter=","), lambda: [(data, 1.0)])
+
+
+def _show_errors(source: Source, sheet: str, rows: list[list[Any]]) -> None:
+    """Put back the text of error cells, or a row of them would pass for an empty one."""
+    filled = {number for number, row in enumerate(rows) if any(cell != "" for cell in row)}
+    if zipfile.is_zipfile(source.path):
+        with zipfile.ZipFile(source.path) as archive:
+            if BOOK in archive.namelist():
+                for row, column, text in error_cells(archive, sheet):
+                    if text != UNCALCULATED or row not in filled:
+                        source.check_limits(rows=row, columns=column)
+                        rows += [[] for _ in range(row + 1 - len(rows))]
+                        rows[row] += [""] * (column + 1 - len(rows[row]))
+                        rows[row][column] = text
+                width = max(map(len, rows), default=0)
+                for cells in rows:
+                    cells += [""] * (width - len(cells))
+                return
+    numeric = (n for n, row in enumerate(rows) if any(isinstance(c, float | int) for c in row))
+    first = next(numeric, len(rows))
+    if doubtful := sorted({*range(max(first - 1, 0), len(rows))} - filled):
+        more = f", as are {len(doubtful) - 1} more" * (len(doubtful) > 1)
+        source.note(
+            f"this row is left out{more}: it is empty, or holds only errors such as #N/A. Save "
+            "the workbook as .xlsx to tell which.",
+            doubtful[0] + 1,
+        )
 
 
 def _only_sheet(source: Source, book: CalamineWorkbook) -> str:

@@ -21,7 +21,8 @@ from dml_lightning.tables.table import as_text
 Columns = Mapping[str, Sequence[Any] | NDArray[Any] | pa.ChunkedArray]
 
 _FORMULA = r"^[\s\p{Z}]*[=+\-@\t\r]"
-_JUST_A_NUMBER = r"^ *[+-]?(\d+([.,]\d+)*[.,]?|[.,]\d+)([eE][+-]?\d+)? *$"
+_DIGITS = r"(\d+([.,'’\p{Zs}]\d+)*[.,]?|[.,]\d+)([eE][+-]?\d+)?"
+_JUST_A_NUMBER = rf"^ *[+-]?(\p{{Sc}}\p{{Zs}}?)?{_DIGITS}(\p{{Zs}}?[%\p{{Sc}}])? *$"
 _BATCH_CELLS = 1 << 20
 
 

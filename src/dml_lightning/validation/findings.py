@@ -2,12 +2,15 @@
 
 import copy
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dml_lightning.validation.duality import Boundary
 from dml_lightning.validation.lines import Line
 from dml_lightning.validation.reference import Truth
 from dml_lightning.validation.table import table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass
@@ -25,6 +28,9 @@ class Report:
     #: Each replication's value of the metrics that are a mean over them.
     replications: dict[str, list[float]] = field(default_factory=dict, repr=False)
     on_reference: str = ""  #: that of the notes or warnings which describes a simulated reference
+    #: With `at`: each row's inputs, price, reference, reference_stderr, error and outside.
+    rows: "DataFrame | None" = field(default=None, repr=False, compare=False)
+    steps: int | None = None  #: the product's time steps
     noisy: bool = False  #: the truth is held-out labels
     #: With an exercise right: the "bound" that the price is, and the policy's "gap" and "stderr".
     exercise: dict[str, Any] = field(default_factory=dict)
@@ -32,7 +38,7 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """All but the true values, in types that JSON holds."""
-        names = ("contract", "metrics", "notes", "warnings", "lines", "unit", "exercise")
+        names = ("contract", "metrics", "notes", "warnings", "lines", "unit", "exercise", "steps")
         return copy.deepcopy({name: getattr(self, name) for name in names})
 
     def __str__(self) -> str:

@@ -27,7 +27,7 @@ def judge_range(report: Report, comparison: Comparison, product: Product) -> Non
         )
 
 
-def judge_reference(report: Report, asked: bool) -> None:
+def judge_reference(report: Report, asked: bool, setting: str = "reference.paths") -> None:
     """Say what a Monte Carlo reference could not resolve."""
     if "reference_paths" not in report.metrics:
         return
@@ -41,7 +41,7 @@ def judge_reference(report: Report, asked: bool) -> None:
     report.on_reference = (
         f"The error of the reference, Monte Carlo on {paths:,} paths, is over a third of the RMSE "
         f"({', '.join(rough)}), so the pricer may be better than it looks. To measure it, raise "
-        "reference.paths."
+        f"{setting}."
     )
     (report.warnings if asked else report.notes).append(report.on_reference)
 

@@ -1,8 +1,10 @@
 """The errors that a pricer's user will bear. Nothing here feeds back into a fit."""
 
 import math
+from collections.abc import Mapping
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from dml_lightning.errors import InputError
@@ -12,7 +14,7 @@ from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
 from dml_lightning.recipe import recipe_for
-from dml_lightning.validation import batches, points, remarks, steps
+from dml_lightning.validation import batches, given_rows, points, remarks, steps
 from dml_lightning.validation.evaluation import (
     mean_errors,
     replication_errors,
@@ -42,6 +44,7 @@ def assess(
     pricer: Pricer,
     source: Simulation | Product | LabelFile,
     *,
+    at: ArrayLike | Mapping[str, ArrayLike] | None = None,
     estimator: str = "",
     device: str = "",
     paths: int | None = None,
@@ -55,6 +58,8 @@ def assess(
 
     Args:
         source: What it was trained on. A `Simulation` also tells how much work the fit took.
+        at: Rows as for `Pricer.predict`, at which to measure the price in place of the test
+            points. The report's `rows` then has each one's error.
         estimator, device: Those of the fit, for the first line.
         paths: Of a Monte Carlo reference, for each point. None spends them until the reference's
             error is a third of the pricer's, or its work twice the fit's. 0 measures nothing.
@@ -71,7 +76,17 @@ def assess(
     if isinstance(subject, Product) and subject.exercise:
         report.exercise["bound"] = "lower" if subject.exercise.terms.side > 0 else "upper"
     report.notes += source.notes() if isinstance(source, Simulation) else []
-    if paths == 0:
+    report.steps = subject.steps if isinstance(subject, Product) else None
+    if at is not None:
+        if paths == 0 or not isinstance(subject, Product):
+            raise InputError("Errors at given rows need a Product, and its reference turned on.")
+        if pricer.report.get("steps") and (trained := _other_contract(pricer, subject)):
+            report.warnings.append(f"The pricer was trained on another contract: {trained}")
+        work = given_rows.WORK if work is None else work
+        with with_autograd():
+            given_rows.measure(report, pricer, subject, at, paths, work, progress)
+        remarks.judge_reference(report, paths is not None, "the number of paths")
+    elif paths == 0:
         report.notes.append("The errors were not measured, as the reference is turned off.")
     elif isinstance(subject, LabelFile):
         test = subject.test()
@@ -107,10 +122,18 @@ def _subject(pricer: Pricer, source: Simulation | Product | LabelFile) -> Produc
             f"The pricer takes {', '.join(pricer.inputs)}, and not {', '.join(names)}. "
             "Give the product or the label file that it was trained on."
         )
-    trained = pricer.report.get("contract")
-    if isinstance(source, Product) and trained and not trained.startswith(source.describe()):
-        return steps.enough_steps(source)
+    if isinstance(source, Product) and _other_contract(pricer, source):
+        count = pricer.report.get("steps")
+        if not count or source.steps_given or source.exact_steps:
+            return steps.enough_steps(source)
+        return source.with_steps(count)
     return subject
+
+
+def _other_contract(pricer: Pricer, product: Product) -> str | None:
+    """The contract that `pricer` was trained on, if it is known and is not `product`'s."""
+    trained = pricer.report.get("contract")
+    return trained if trained and not trained.startswith(product.describe()) else None
 
 
 def _files(source: LabelFile) -> str:

@@ -23,21 +23,23 @@ _EARLY_STOPPING = "pytorch_lightning.callbacks.EarlyStopping"
 
 def build(config: DictConfig) -> Job:
     """Build the job, or raise the `InputError` that it would have met."""
-    trainer = _make(config, "trainer", dict)
+    trainer = build_group(config, "trainer", dict)
     for key in ("callbacks", "logger"):  # the groups of that name, or arguments of the Trainer
         if config.get(key):
             if trainer.get(key):
                 raise InputError(f"Give {key}, or trainer.{key}, but not both.")
-            trainer[key] = _make(config, key)
+            trainer[key] = build_group(config, key)
     return Job(
-        _make(config, "product", Product, LabelFile),
-        estimator=_make(config, "labels", Estimator),
-        sampling=_make(config, "sampling", Sampling),
-        model=_make(config, "model"),
-        optimizer=_make(config, "optimizer"),
+        build_group(config, "product", Product, LabelFile),
+        estimator=build_group(config, "labels", Estimator),
+        sampling=build_group(config, "sampling", Sampling),
+        model=build_group(config, "model"),
+        optimizer=build_group(config, "optimizer"),
         loss=_loss(config),
-        metrics=_make(config, "metrics") if isinstance(config.get("metrics"), DictConfig) else None,
-        pilot=_make(config, "pilot", dict),
+        metrics=build_group(config, "metrics")
+        if isinstance(config.get("metrics"), DictConfig)
+        else None,
+        pilot=build_group(config, "pilot", dict),
         reference_paths=config.reference.paths,
         **{key: config[key] for key in ("samples", "paths", "seed", "replications")},
         **{key: config.get(key) for key in ("target_error", "max_seconds")},
@@ -64,7 +66,7 @@ def _loss(config: DictConfig) -> Loss:
     return loss
 
 
-def _make(config: DictConfig, key: str, *kinds: type) -> Any:
+def build_group(config: DictConfig, key: str, *kinds: type) -> Any:
     """Instantiate one group. A product's own `samples` and `paths` are only defaults."""
     if not isinstance(config[key], DictConfig):
         raise InputError(f"{key} must be a group of settings, not {config[key]!r}. See --help.")

@@ -10,6 +10,7 @@ Usage:
   dml-lightning [KEY=VALUE ...]                  train once
   dml-lightning -m KEY=A,B [KEY=VALUE ...]       sweep every combination
   dml-lightning predict PRICER SCENARIOS         price and Greeks for each row of a table
+  dml-lightning check RUN SCENARIOS              the price's error on each row of a table
   dml-lightning export PRICER --c|--onnx         write the pricer as a C file or an ONNX graph
   dml-lightning simulate FILE [KEY=VALUE ...]    write a product's labels
   dml-lightning dashboard                        open MLflow on the runs
