@@ -1,15 +1,17 @@
-"""A cliquet that starts today: it pays the sum of its periods' capped returns."""
+"""A cliquet: at maturity, it pays the sum of its periods' capped returns."""
 
-import torch
-from torch import Tensor
+from dml_lightning import Contract
 
 
-def cliquet(path: Tensor, spot: Tensor, dates: Tensor, cap: float, floor: float) -> Tensor:
-    """Each return lies between `floor` and `cap` a year, and their sum is at least 0: (paths,).
+class Cliquet(Contract):
+    """Each return lies between `floor` and `cap`, and their sum is at least 0."""
 
-    A payoff that names `spot` or `dates` gets today's spots, or its dates in years.
-    """
-    fixings = torch.cat([spot, path[:, :, 0]], 1)
-    returns = fixings[:, 1:] / fixings[:, :-1] - 1
-    periods = dates.diff(prepend=torch.zeros_like(dates[:, :1]))
-    return returns.clamp(floor * periods, cap * periods).sum(1).relu()
+    state = {"fixing": 1.0, "total": 0.0}  # the spot at the period's start, and the returns so far
+    cap = 0.05
+    floor = -0.05
+
+    def advance(self, date, spots, state):
+        capped = (spots[:, 0] / state["fixing"] - 1).clamp(self.floor, self.cap)
+        total = state["total"] + capped
+        cash = total.relu() if date == self.last_date else 0
+        return cash, {"fixing": spots[:, 0], "total": total}

@@ -8,7 +8,11 @@ from dml_lightning.errors import (
 )
 from dml_lightning.app.jobs.job import Job as Job, Result as Result, train as train
 from dml_lightning.labels.estimators.auto import Auto as Auto
-from dml_lightning.labels.estimators.base import Estimate as Estimate, Estimator as Estimator
+from dml_lightning.labels.estimators.base import (
+    Estimate as Estimate,
+    Estimator as Estimator,
+    differentiate as differentiate,
+)
 from dml_lightning.labels.estimators.conditional import Conditional as Conditional
 from dml_lightning.labels.estimators.hedged import Hedged as Hedged
 from dml_lightning.labels.estimators.localised import Localised as Localised
@@ -40,6 +44,7 @@ from dml_lightning.market.curves import Curve as Curve
 from dml_lightning.models.base import (
     Dynamics as Dynamics,
     Gaussian as Gaussian,
+    Grid as Grid,
     Step as Step,
 )
 from dml_lightning.models.brownian import (
@@ -52,12 +57,14 @@ from dml_lightning.models.heston import Heston as Heston
 from dml_lightning.models.local_vol import LocalVol as LocalVol
 from dml_lightning.models.merton import Merton as Merton
 from dml_lightning.exercise.terms import Exercise as Exercise
+from dml_lightning.contracts.asian import Asian as Asian
+from dml_lightning.contracts.barrier import Barrier as Barrier
+from dml_lightning.contracts.contract import Contract as Contract
+from dml_lightning.contracts.scenario import Observation as Observation
 from dml_lightning.contracts.autocall import Autocall as Autocall
 from dml_lightning.contracts.payoff import FunctionPayoff as FunctionPayoff, Payoff as Payoff
 from dml_lightning.contracts.max_call import MaxCall as MaxCall
 from dml_lightning.contracts.options import (
-    Asian as Asian,
-    Barrier as Barrier,
     Digital as Digital,
     Portfolio as Portfolio,
     Vanilla as Vanilla,
@@ -69,6 +76,8 @@ from dml_lightning.inputs.spots import (
     Spots as Spots,
     UniformSpots as UniformSpots,
 )
+from dml_lightning.simulation.paths import Paths as Paths
+from dml_lightning.simulation.properties import Properties as Properties
 from dml_lightning.training.data import (
     FileData as FileData,
     LabelData as LabelData,

@@ -61,7 +61,9 @@ def present_home(module: str) -> str | None:
 class _StandIn(ModuleType):
     def __getattr__(self, name: str) -> Any:
         home = importlib.import_module(str(present_home(self.__name__)))
-        return getattr(home, _RENAMED.get(name, name))
+        package = importlib.import_module(_PACKAGE)  # a public name may have left that module since
+        found_in = package if name in package.__all__ else home
+        return getattr(found_in, _RENAMED.get(name, name))
 
 
 class _Finder:

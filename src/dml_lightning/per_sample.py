@@ -10,6 +10,9 @@ from torch.overrides import TorchFunctionMode
 Tensors = Mapping[str, Tensor]
 _FILLS = {"full": 2, "full_like": 2, "new_full": 3}  # the last of so many arguments is the value
 
+#: Torch has no derivative for these. Like that of `sign`, it is 0 wherever it exists.
+_STAIRCASES = {"heaviside", "floor_divide", "__floordiv__", "__rfloordiv__"}
+
 
 class Interrupt(BaseException):
     """Ends a call early, with what was `found` in it. It passes the handlers of users' code."""
@@ -68,6 +71,8 @@ class _AsNumbers(TorchFunctionMode):
         elif name in ("tensor", "as_tensor", "new_tensor") and args and _holds_tensor(args[-1]):
             joined = _joined(args[-1])
             return joined.to(named.get("dtype") or (args[0] if len(args) > 1 else joined).dtype)
+        elif name in _STAIRCASES:
+            args = [each.detach() if isinstance(each, Tensor) else each for each in args]
         elif name in _FILLS and len(args) == _FILLS[name] and isinstance(args[-1], Tensor):
             zeros = func(*args[:-1], 0.0, **named)
             return args[-1] + (zeros.to(args[-1].dtype) if name == "full" else zeros)

@@ -324,7 +324,7 @@ class Product:
         vars(other)["space"] = replace(self.space, stops_at_barriers=True)
         return other
 
-    def smoothed(self, ramp: Any) -> Self:
+    def smoothed(self, ramp: float) -> Self:
         """The same product, with a ramp of that width wherever its payoff uses `step`."""
         return self._with(replace(self._simulator, payoff=self.payoff.smoothed(ramp)))
 
@@ -381,7 +381,7 @@ class Product:
 
     def notes(self) -> list[str]:
         """What a user should know of how the contract was read."""
-        exercise = self.exercise.terms.notes() if self.exercise else []
+        exercise = self.exercise.terms.notes(self.payoff) if self.exercise else []
         return description.notes(self._simulator) + exercise
 
     def warnings(self) -> list[str]:

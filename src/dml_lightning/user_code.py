@@ -1,9 +1,11 @@
 """Calling functions that users wrote, so that their mistakes get a plain message."""
 
 import inspect
+import sys
 import traceback
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from types import FrameType
 
 import torch
 from torch import Tensor
@@ -48,15 +50,36 @@ def call_shaped(
     return result.to(arguments[0].dtype)
 
 
-def failure(what: str, error: Exception) -> UserCodeError:
+def failure(what: str, error: Exception, hint: str = "") -> UserCodeError:
     """`error` as a message that starts with `what`, and names the user's line."""
     frames = traceback.extract_tb(error.__traceback__)
-    theirs = (f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES)))
+    theirs = (each for each in frames if not _is_library(each.filename))
     frame = next(theirs, frames[-1])
     line = f"{Path(frame.filename).name} line {frame.lineno}"
-    made = UserCodeError(f"{what}, at {line}: {type(error).__name__}: {error}")
+    made = UserCodeError(f"{what}, at {line}: {type(error).__name__}: {error}{hint}")
     made.line = line
     return made
+
+
+def returning_line(call: Callable[[], object]) -> str:
+    """The file and the line from which `call` returns. It is called once more to see."""
+    lines, profiler = [], sys.getprofile()
+
+    def watch(frame: FrameType, event: str, _: object) -> None:
+        if event == "return" and not _is_library(frame.f_code.co_filename):
+            lines.append(f"{Path(frame.f_code.co_filename).name} line {frame.f_lineno}")
+
+    sys.setprofile(watch)
+    try:
+        call()
+    finally:
+        sys.setprofile(profiler)
+    return lines[-1] if lines else "an unknown line"
+
+
+def _is_library(file: str) -> bool:
+    # Hydra wraps the functions that a YAML file names.
+    return any(map(Path(file).is_relative_to, _LIBRARIES)) or "hydra" in Path(file).parts[-3:-1]
 
 
 def finite(name: str, result: Tensor) -> Tensor:
@@ -101,6 +124,11 @@ def customised(part: object) -> bool:
 def declares(part: object, flag: str) -> bool:
     """Whether `flag` is true of `part`. One that is `customised` does not inherit it from us."""
     return getattr(part, flag) is True and (flag in _users_names(part) or not customised(part))
+
+
+def overrides(part: object, method: str) -> bool:
+    """Whether a user's subclass, or the object itself, has its own `method`."""
+    return method in _users_names(part) or method in vars(part)
 
 
 def _users_names(part: object) -> set[str]:

@@ -106,7 +106,11 @@ def test_a_biased_choice_runs_and_names_the_right_one():
     [
         (Product(BlackScholes(0), Digital(1)), {"estimator": LikelihoodRatio()}, "vol is 0"),
         (Product(Heston(rho=-1), Digital(1)), {"estimator": LikelihoodRatio()}, "rho is -1"),
-        (Product(BlackScholes(), torch.ones_like), {"estimator": Conditional()}, "its jumps"),
+        (
+            Product(BlackScholes(), torch.ones_like),
+            {"estimator": Conditional()},
+            "its discontinuities",
+        ),
         (
             Product(Heston(), Barrier(1, 0.8), steps=4, vary={"eta": [0.1, 1]}),
             {"estimator": LikelihoodRatio()},

@@ -8,7 +8,7 @@ import torch
 from benchmarks import jobs, term_sheets
 from benchmarks.jumps import SEED, compare, daily_knock_in
 from dml_lightning import Conditional, Simulation, Sobol, train, true_values
-from tests.labels.net import LIMIT
+from dml_lightning.testing import LIMIT
 
 #: How many times less noisy than LRM's the delta labels were measured to be.
 GAINS = {
@@ -32,11 +32,11 @@ def test_the_gain_over_lrm(name):
 
 def test_the_built_in_phoenix_gets_the_labels_of_a_users_own():
     own, built_in = term_sheets.seasoned_phoenix(), jobs.simulation("product=phoenix").product
-    ours, theirs = (Simulation(each, samples=32, paths=4).run() for each in (own, built_in))
+    ours, theirs = (Simulation(each, samples=256, paths=4).run() for each in (own, built_in))
     torch.testing.assert_close(ours.price, theirs.price, rtol=0, atol=1e-6)
-    torch.testing.assert_close(
-        ours.delta * own.centre, theirs.delta * own.centre, rtol=0, atol=1e-4
-    )
+    # Each takes the put's slope at points of its own, so the deltas agree in the mean.
+    gaps = (ours.delta - theirs.delta)[0] * own.centre
+    assert (gaps.mean(0).abs() < 4 * gaps.std(0) / 256**0.5).all() and gaps.std(0).max() < 0.1
 
 
 @pytest.mark.slow

@@ -35,8 +35,8 @@ from dml_lightning import (
     Vanilla,
 )
 from dml_lightning.labels.estimators.base import differentiate
+from dml_lightning.testing import LIMIT, Trial, hold_each_to_claim
 from dml_lightning.validation.exact import exact_price
-from tests.labels.net import LIMIT, Trial, hold_to_claim
 
 ESTIMATORS = {
     "pathwise": Pathwise(),
@@ -202,7 +202,7 @@ def test_every_estimator_that_claims_no_bias_has_none(name):
     product = product_of(name)
     claimed = {k: e for k, e in ESTIMATORS.items() if not (e.obstacle(product) or e.bias(product))}
     assert ("conditional" if name == "jump set today" else "lrm") in claimed
-    hold_to_claim(trial(name), claimed)
+    hold_each_to_claim(trial(name), claimed)
 
 
 @pytest.mark.parametrize(("delta", "gamma"), [(1.05, 1), (0.95, 1), (1, 2)])
@@ -214,7 +214,7 @@ def test_the_same_test_catches_a_slightly_wrong_score(name, delta, gamma):
             return replace(right, delta=delta * right.delta, gamma=gamma * right.gamma)
 
     with pytest.raises(AssertionError, match="is biased"):
-        hold_to_claim(trial(name), {"wrong": Wrong(gamma=True, control_variate=True)})
+        hold_each_to_claim(trial(name), {"wrong": Wrong(gamma=True, control_variate=True)})
 
 
 @pytest.mark.parametrize("name", ["digital", "barrier", "heston", "basket", "autocall"])
@@ -239,7 +239,7 @@ def test_what_is_refused_or_warned_of_would_be_wrong(name, estimator):
     product = product_of(name)
     assert estimator.obstacle(product) or estimator.bias(product)
     with pytest.raises(AssertionError, match="is biased"):
-        hold_to_claim(trial(name), {"wrong": estimator})
+        hold_each_to_claim(trial(name), {"wrong": estimator})
 
 
 def test_the_same_test_catches_a_score_that_ignores_the_local_vol():

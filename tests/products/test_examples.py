@@ -26,7 +26,6 @@ def test_the_tarf_ends_at_its_target(monkeypatch):
     assert value("tarf", monkeypatch, 1, path) == pytest.approx(0.2 - 2 * 0.05 + 0.1, 1e-5)
 
 
-def test_the_cliquet_caps_each_return_from_todays_spot(monkeypatch):
-    capped = 0.2 * 91 / 365
-    found = value("cliquet", monkeypatch, 2, [2.02, 4, 4, 3.92])
-    assert found == pytest.approx(0.01 + capped - 0.02, 1e-5)
+def test_the_cliquet_caps_each_return_from_its_fixing(monkeypatch):
+    found = value("cliquet", monkeypatch, 1, [1.01, 4, 4, 3.92])
+    assert found == pytest.approx(0.01 + 0.05 - 0.02, 1e-5)

@@ -40,8 +40,8 @@ from dml_lightning import (
     true_values,
 )
 from dml_lightning.models import affine
+from dml_lightning.testing import LIMIT, EachInput, Trial, hold_each_to_claim
 from dml_lightning.validation.exact import exact_price
-from tests.labels.net import LIMIT, EachInput, Trial, hold_to_claim
 
 ESTIMATORS = {
     "pathwise": Pathwise(),
@@ -254,7 +254,7 @@ def test_every_label_that_is_kept_is_unbiased(name):
     claimed = {key: e for key, e in offered.items() if not (e.obstacle(product) or e.bias(product))}
     assert {"auto", "lrm"} <= set(claimed)
     assert set(claimed["auto"].unlabelled(product)) == ({"low"} if "under an" in name else set())
-    hold_to_claim(EachInput(product, 1.1, 256), claimed, most=2**18)
+    hold_each_to_claim(EachInput(product, 1.1, 256), claimed, most=2**18)
 
 
 @pytest.mark.parametrize(("name", "term"), [("strike", "strike"), ("attribute", "trigger")])

@@ -1,6 +1,7 @@
 """A program written for release 0.2.0 gets the same labels from the same seed."""
 
 import json
+import math
 from importlib import import_module
 from pathlib import Path
 
@@ -11,6 +12,11 @@ from tests.released.program import cases, seeded_labels
 
 RELEASED = json.loads(Path(__file__).with_name("labels_0.2.0.json").read_text(encoding="utf-8"))
 CASES = cases()
+# A spot past a continuous barrier gets its rebate now. The release discounted it by half a step.
+RELEASED["continuous barrier"]["price"] = [
+    0.05 if price == pytest.approx(0.05 * math.exp(-0.03 / 8)) else price
+    for price in RELEASED["continuous barrier"]["price"]
+]
 pytestmark = pytest.mark.filterwarnings("ignore::dml_lightning.LabelWarning")
 
 

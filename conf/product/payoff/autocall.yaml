@@ -12,3 +12,5 @@ memory: false    # and with it those that were missed
 missed_coupons: 0
 knock_in_daily: false
 knocked_in: false
+state: null       # today's, of a seasoned trade
+past_spots: null  # on its past dates, from which the state is found

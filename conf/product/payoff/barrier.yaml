@@ -13,3 +13,5 @@ monitoring: null      # discrete (null) or continuous
 second_barrier: null  # on the other side
 rebate: 0.0           # a knock-out pays it when hit; a knock-in at maturity, if never hit
 rebate_at_expiry: false
+state: null       # today's, of a seasoned trade
+past_spots: null  # on its past dates, from which the state is found

@@ -6,9 +6,8 @@ defaults:
 _target_: dml_lightning.Product
 today: 2026-12-21
 payoff:
-  _target_: dml_lightning.FunctionPayoff
-  function: {_target_: cliquet.cliquet, _partial_: true}
+  _target_: cliquet.Cliquet
   dates: [2027-03-19, 2027-06-18, 2027-09-17, 2027-12-17]
-  continuous: true
-  cap: 0.2
-  floor: -0.2
+  cap: 0.05
+  floor: -0.05
+  state: {fixing: 1.0, total: 0.0}

@@ -14,9 +14,9 @@ spots:
   low: 0.8
   high: 1.2
 payoff:
-  _target_: dml_lightning.FunctionPayoff
-  function: {_target_: tarf.tarf, _partial_: true}
+  _target_: tarf.Tarf
   dates: 12
   strike: 1.0
   leverage: 2.0
   target: 0.25
+  state: {gained: 0.0}  # so far

@@ -1,15 +1,20 @@
 """A worst-of autocallable note."""
 
-import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from types import MappingProxyType
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.contracts.payoff import DateSetting, Payoff, SpotLevel
+from dml_lightning.contracts.contract import Contract, PastSpots
+from dml_lightning.contracts.payoff import DateSetting, SpotLevel
+from dml_lightning.contracts.scenario import Observation
+from dml_lightning.contracts.state import Cash, Changes, State, Value
+from dml_lightning.contracts.triggers import Declared, Trigger
 from dml_lightning.errors import InputError
 from dml_lightning.market.dates import Dates
 from dml_lightning.market.parameters import Shared, entries
@@ -22,12 +27,13 @@ _BOUNDS = {
 }
 
 
-class Autocall(Payoff):
+class Autocall(Contract, built_in=True):
     """A note of notional 1 on the worst performance, spot / fixing, among the assets.
 
     On the first date where that is above `trigger`, the note redeems at 1 plus `coupon` for each
     date so far. If it never is, the note pays 1 at maturity, less the put `(put_strike - worst)⁺`
     where the worst has ended below `knock_in`. The fixings do not move with the spots.
+    Its state is `missed_coupons` and `knocked_in`.
 
     Args:
         trigger: One level, or one for each date.
@@ -40,9 +46,9 @@ class Autocall(Payoff):
         knocked_in: It has done so already.
     """
 
-    _count: int = 1  #: of all its dates
-    _past: int = 0  #: dates on or before today
-    _observed: list[int] | None = None  #: the note's own dates among the path's, if there are more
+    state = MappingProxyType({"missed_coupons": 0, "knocked_in": False})
+    assumes_uneventful_past = takes_chances = True
+    may_pay_later = False
 
     def __init__(
         self,
@@ -58,7 +64,14 @@ class Autocall(Payoff):
         missed_coupons: int = 0,
         knock_in_daily: bool = False,
         knocked_in: bool = False,
+        state: Mapping[str, Value] | None = None,
+        past_spots: PastSpots = None,
     ) -> None:
+        flags = {
+            "missed_coupons": checks.count("missed_coupons", missed_coupons, least=0),
+            "knocked_in": checks.flag("knocked_in", knocked_in),
+        }
+        super().__init__(state=_merged(state, flags), past_spots=past_spots)
         listed = fixings if checks.is_list(fixings) else [fixings]
         self.fixings = checks.numbers("fixings", listed, above=0)
         self.trigger: Any = _levels("trigger", trigger, above=0)
@@ -71,16 +84,33 @@ class Autocall(Payoff):
         if coupon_barrier is not None:
             self.coupon_barrier = _levels("coupon_barrier", coupon_barrier, least=0)
         self.memory = checks.flag("memory", memory)
-        self.missed_coupons = checks.count("missed_coupons", missed_coupons, least=0)
+        missed_coupons = checks.count("missed_coupons", self.missed_coupons, least=0)
         self.knock_in_daily = checks.flag("knock_in_daily", knock_in_daily)
-        self.knocked_in = checks.flag("knocked_in", knocked_in)
         if memory and coupon_barrier is None:
             raise InputError("memory needs a coupon_barrier, below which a coupon is missed.")
         if missed_coupons and coupon_barrier is not None and not memory:
             raise InputError("missed_coupons are paid only with memory=true. Set that, or 0.")
-        if knocked_in and not knock_in_daily:
+        if self.knocked_in and not knock_in_daily:
             raise InputError("knocked_in needs knock_in_daily=true: else only maturity knocks in.")
         self.never_negative = self.coupon >= 0 and self.put_strike <= 1
+
+    @property
+    def missed_coupons(self) -> int:
+        """How many coupons are owed today."""
+        return int(self.todays_state()["missed_coupons"])
+
+    @missed_coupons.setter
+    def missed_coupons(self, count: int) -> None:
+        self._given = {**self._given, "missed_coupons": count}
+
+    @property
+    def knocked_in(self) -> bool:
+        """Whether the put is live already."""
+        return bool(self.todays_state()["knocked_in"])
+
+    @knocked_in.setter
+    def knocked_in(self, live: bool) -> None:
+        self._given = {**self._given, "knocked_in": live}
 
     def asset_fixings(self, spots: Tensor) -> Tensor:
         """The fixings, checked against `spots` (..., assets)."""
@@ -92,9 +122,9 @@ class Autocall(Payoff):
         own = super().named_numbers()
         for name in own.keys() & {"trigger", "coupon_barrier"}:
             own[name] = Shared(self._by_date(name, self._count))
-            own[name][: self._past] = [None] * self._past
+            own[name][: self._dates.past] = [None] * self._dates.past
         own["trigger"][: self.non_call] = [None] * self.non_call
-        unused = ["non_call", "missed_coupons", *["knock_in"] * self.knocked_in]
+        unused = ["non_call", *["knock_in"] * self.knocked_in]
         return {name: value for name, value in own.items() if name not in unused}
 
     def with_values(self, **values: Any) -> Self:
@@ -110,38 +140,50 @@ class Autocall(Payoff):
             if bound := _BOUNDS.get(name):
                 checks.numbers(name, list(entries(Shared(each)).values()), None, **bound)
 
-    def __call__(self, path: Tensor) -> Tensor:
-        fixings = self.asset_fixings(path)
-        unit = fixings.mean()  # `step` takes distances in the spot's units
-        daily = (path / fixings).amin(-1)
-        observed = daily if self._observed is None else daily[:, self._observed]
-        dates = self._past + observed.shape[1]
-        triggers, barriers = (self._by_date(name, dates) for name in ("trigger", "coupon_barrier"))
-        alive, cash = path.new_ones(len(path)), []
-        owed: Tensor | int = self.missed_coupons + (
-            self._past if self.coupon_barrier is None else 0
-        )
-        for date, worst in enumerate(observed.unbind(1), start=self._past):
-            called = torch.zeros_like(alive)
-            if date >= self.non_call:
-                called = alive * self.step(unit * (worst - triggers[date]))
-            owed = owed + 1
-            if self.coupon_barrier is None:
-                cash.append(called * (1 + self.coupon * owed))
-            else:
-                earned = self.step(unit * (worst - barriers[date]))
-                cash.append(called + alive * earned * self.coupon * owed)
-                owed = owed * (1 - earned) if self.memory else 0
-            alive = alive - called
-        loss = (self.put_strike - worst).relu()
+    def advance(
+        self, date: int, spots: Tensor, state: State, observation: Observation | None = None
+    ) -> tuple[Cash, Changes]:
+        fixings, last = self.asset_fixings(spots), date == self.last_date
+        worst = _worst(spots / fixings)
+        unit = fixings.mean() if self.ramp else None  # a ramp's width is in the spot's units
+
+        def positive(distance: Tensor) -> Tensor:
+            return self.step(distance if unit is None else unit * distance)
+
+        changes, missed = {}, state["missed_coupons"].to(worst)
+        called: Cash = 0.0
+        if date >= self.non_call:
+            called = positive(worst - self._on(date, "trigger"))
+            changes["alive"] = state["alive"] * (1 - called)
+        if self.coupon_barrier is None:
+            cash = called * (1 + self.coupon * (missed + (date + 1)))
+        else:
+            earned = positive(worst - self._on(date, "coupon_barrier"))
+            owed = missed + 1 if self.memory else 1
+            coupons = earned * owed
+            cash = called + self.coupon * coupons
+            if self.memory:
+                changes["missed_coupons"] = owed - coupons
+        if self.knock_in_daily or last:
+            lowest = self._lowest(observation, fixings) if self.knock_in_daily else worst
+            knocked = torch.maximum(state["knocked_in"], positive(self.knock_in - lowest))
+            changes["knocked_in"] = knocked
+        if last:
+            cash = cash + (1 - called) * (1 - knocked * (self.put_strike - worst).relu())
+        return cash, changes
+
+    def declared_triggers(self, dates: int, assets: int) -> Declared:
+        fixings, found = self.asset_fixings(torch.ones(assets, dtype=torch.float64)), []
+        on_worst = partial(Trigger, fixings=fixings.expand(assets))
+        for date, place in enumerate(self._own_places(dates), start=self._dates.past):
+            for name in ("trigger", "coupon_barrier"):
+                level = self._on(date, name)
+                if level is not None and (name != "trigger" or date >= self.non_call):
+                    found.append(on_worst(level, [place], (name, "fixings")))
         if not self.knocked_in:
-            lowest = daily.amin(1) if self.knock_in_daily else worst
-            loss = loss * self.step(unit * (self.knock_in - lowest))
-        cash[-1] = cash[-1] + alive * (1 - loss)
-        if self._observed is None:
-            return torch.stack(cash).T
-        places = torch.tensor(self._observed, device=path.device)
-        return path.new_zeros(path.shape[1::-1]).index_copy(0, places, torch.stack(cash)).T
+            days = range(dates) if self.knock_in_daily else [dates - 1]
+            found.append(on_worst(self.knock_in, days, ("knock_in", "fixings")))
+        return Declared(found)
 
     def on_dates(self, dates: Dates) -> tuple[Self, Dates]:
         if not dates.stated:
@@ -161,12 +203,15 @@ class Autocall(Payoff):
                 "The past dates already count towards the coupon. "
                 "Leave them out, or set missed_coupons=0."
             )
-        bound, watched = copy.copy(self), dates
-        bound._count, bound._past, bound._observed = count, dates.past, None
-        if self.knock_in_daily and not self.knocked_in:
-            watched = replace(dates, times=tuple(dates.trading_days()))
-            bound._observed = [watched.times.index(time) for time in dates.times]
-        return bound, watched
+        bound = super().on_dates(dates)[0]
+        if not self.knock_in_daily or self.knocked_in:
+            return bound, dates
+        days = tuple(dates.trading_days())
+        places = [days.index(time) for time in dates.times]
+        return bound._with(_places=places), replace(dates, times=days)
+
+    def from_spots(self, spots: Tensor) -> Self:
+        return self if self.past_spots is None else super().from_spots(spots)
 
     def describe_terms(self) -> str:
         coupon = f"coupons of {self.coupon:g} paid on redemption"
@@ -193,8 +238,16 @@ class Autocall(Payoff):
         return [(level * fixings, time) for level, time in first.items() if level > 0]
 
     def spot_notes(self, spots: Tensor, dates: Dates) -> list[str]:
-        worst, notes = (spots / self.asset_fixings(spots)).min().item(), []
-        if dates.past:
+        worst, notes = (
+            (spots / self.asset_fixings(spots)).min().item(),
+            super().spot_notes(spots, dates),
+        )
+        if self.past_spots is not None and self.knock_in_daily and not self.knocked_in:
+            notes.append(
+                "past_spots shows no knock-in, but holds only the note's own dates. If it knocked "
+                "in on another day, set knocked_in=true."
+            )
+        if dates.past and self.past_spots is None and self.todays_state()["alive"]:
             owed = (
                 f", and to owe {self.missed_coupons} coupons (missed_coupons)"
                 if self.memory
@@ -206,8 +259,8 @@ class Autocall(Payoff):
             )
         if self.knock_in_daily and not self.knocked_in and worst < self.knock_in:
             notes.append(
-                f"The worst performance, {worst:.3g}, is below knock_in, but today is not watched. "
-                "If the note has knocked in, set knocked_in=true."
+                f"The worst performance, {worst:.3g}, is below knock_in, but today is not "
+                "monitored. If the note has knocked in, set knocked_in=true."
             )
         return notes
 
@@ -230,6 +283,16 @@ class Autocall(Payoff):
             )
         return slips
 
+    def _on(self, date: int, name: str) -> Any:
+        """One date's trigger or coupon barrier."""
+        return self._by_date(name, self._count)[date]
+
+    def _lowest(self, observation: Observation | None, fixings: Tensor) -> Tensor:
+        """The worst performance on any day since the date before."""
+        if observation is None:
+            raise InputError("A daily knock-in needs the observation. Pass it on to `advance`.")
+        return (observation.monitored / fixings).amin((1, 2))
+
     def _by_date(self, name: str, dates: int) -> list[Any]:
         levels = getattr(self, name)
         if isinstance(levels, Tensor) and levels.ndim:
@@ -242,6 +305,21 @@ class Autocall(Payoff):
                 "Past dates and those of the non-call period count too."
             )
         return levels
+
+
+def _worst(performances: Tensor) -> Tensor:
+    return performances.amin(-1) if performances.shape[-1] > 1 else performances.squeeze(-1)
+
+
+def _merged(state: object, flags: Mapping[str, Value]) -> Any:
+    """`state=`, with the settings that give a part of it by its own name."""
+    named = {name: value for name, value in flags.items() if value}
+    if not isinstance(state, Mapping):
+        return named or None if state is None else state
+    for name, value in named.items():
+        if state.get(name, value) != value:
+            raise InputError(f"{name} is {value}, and state.{name} is {state[name]}. Give one.")
+    return {**state, **named}
 
 
 def _levels(name: str, given: object, **bounds: float) -> float | list[float]:

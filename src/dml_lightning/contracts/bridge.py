@@ -23,7 +23,7 @@ class Bridge:
     def survival(self, lower: Level | None = None, upper: Level | None = None) -> Tensor:
         """The chance that each asset stays between the levels throughout each step, given its ends.
 
-        It falls to 0 continuously as either end nears a level, so it has no jump.
+        It falls to 0 continuously as either end nears a level.
         """
         variance = self.variance.clamp(min=1e-30)
         if isinstance(lower, int | float) and self.logarithmic and lower <= 0:
@@ -35,6 +35,16 @@ class Bridge:
             return torch.ones_like(self.end)
         before, after = ((side * (end - self._state(level))).relu() for end in self._ends)
         return -torch.expm1(-2 * before * after / variance)
+
+    def starts_between(self, lower: Level | None, upper: Level | None) -> Tensor:
+        """Whether each asset's first step starts strictly between the levels: (paths, assets)."""
+        first = self.start[:, 0]
+        above = (
+            torch.ones_like(first, dtype=torch.bool)
+            if lower is None
+            else first > self._state(lower)
+        )
+        return above if upper is None else above & (first < self._state(upper))
 
     def _between(self, lower: Level, upper: Level, variance: Tensor) -> Tensor:
         """The method of images, in units of the corridor's width."""

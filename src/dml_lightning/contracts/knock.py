@@ -8,8 +8,6 @@ from torch import Tensor
 
 from dml_lightning.contracts.bridge import Bridge
 
-StepFunction = Callable[[Tensor], Tensor]
-
 
 @dataclass(frozen=True)
 class Knock:
@@ -20,7 +18,7 @@ class Knock:
     knocks_in: bool
     second: float | None = None
     watch_expiry: bool = False
-    continuous: bool = False  #: watched at every instant, not only on the dates
+    continuous: bool = False  #: monitored at every instant, not only on the dates
     rebate: float = 0.0
     rebate_at_hit: bool = False
 
@@ -33,40 +31,25 @@ class Knock:
     def has_rebate(self) -> bool:
         return isinstance(self.rebate, Tensor) or self.rebate != 0
 
-    def on_dates(self, cash: Tensor, levels: Tensor, step: StepFunction) -> Tensor:
-        """What is paid of `cash` (paths,), given the underlying's `levels` (paths, dates)."""
-        watched = levels if self.watch_expiry else levels[:, :-1]
-        if not watched.shape[1]:
-            return self._at_expiry(cash, torch.ones_like(cash))
-        if not self.rebate_at_hit:
-            return self._at_expiry(cash, self._inside(watched.amin(1), watched.amax(1), step))
-        alive = self._inside(watched, watched, step).cumprod(1)
-        return self._by_date(
-            cash, alive if self.watch_expiry else torch.cat([alive, alive[:, -1:]], 1)
-        )
-
-    def at_all_times(
-        self, cash: Tensor, bridge: Bridge, weight: float, discounts: Tensor
-    ) -> Tensor:
-        """The mean of what is paid, given the steps. The underlying is `weight` times one asset."""
-        levels = (None if level is None else level / weight for level in self.corridor)
-        survival = bridge.survival(*levels).squeeze(-1)
-        if not self.rebate_at_hit:
-            return self._at_expiry(cash, survival.prod(1))
-        earlier = torch.cat([torch.ones_like(discounts[:, :1]), discounts[:, :-1]], 1)
-        return self._by_date(cash, survival.cumprod(1), (earlier / discounts).sqrt())  # mid-step
-
-    def _inside(self, lowest: Tensor, highest: Tensor, step: StepFunction) -> Tensor:
+    def clear(self, level: Tensor, step: Callable[[Tensor], Tensor]) -> Tensor:
+        """1 where the underlying's `level` touches no barrier, else 0."""
         lower, upper = self.corridor
         if lower is None:
-            return step(self.level - highest)
-        return step(lowest - lower) * (1 if upper is None else step(upper - highest))
+            return step(self.level - level)
+        return step(level - lower) if upper is None else step(level - lower) * step(upper - level)
 
-    def _at_expiry(self, cash: Tensor, untouched: Tensor) -> Tensor:
-        live = 1 - untouched if self.knocks_in else untouched
-        return cash * live + self.rebate * (1 - live) if self.has_rebate else cash * live
+    def survival(self, bridge: Bridge, discounts: Tensor, weight: float) -> tuple[Tensor, Tensor]:
+        """The chance of no hit on any step, and the mean of 1 paid at the hit, as of the last step.
 
-    def _by_date(self, cash: Tensor, alive: Tensor, interest: Tensor | float = 1.0) -> Tensor:
-        hit = torch.cat([torch.ones_like(alive[:, :1]), alive[:, :-1]], 1) - alive
-        final = torch.nn.functional.pad((cash * alive[:, -1])[:, None], (alive.shape[1] - 1, 0))
-        return self.rebate * hit * interest + final
+        The underlying is `weight` times one asset. A hit is paid in the middle of its step, or at
+        once if the path starts past a barrier.
+        """
+        lower, upper = (None if level is None else level / weight for level in self.corridor)
+        each_step = bridge.survival(lower, upper).squeeze(-1)
+        if not self.rebate_at_hit:
+            return each_step.prod(1), each_step.new_zeros(())
+        survived, ones = each_step.cumprod(1), torch.ones_like(each_step[:, :1])
+        started = bridge.starts_between(lower, upper).to(ones)
+        hit = torch.cat([started, survived[:, :-1]], 1) - survived
+        at_hit = (torch.cat([ones, discounts[:, :-1]], 1) * discounts).sqrt()
+        return survived[:, -1], (1 - started[:, 0] + (hit * at_hit).sum(1)) / discounts[:, -1]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dml_lightning import checks
 from dml_lightning.models.base import as_tensor
 
 
@@ -51,6 +52,12 @@ class Leg:
             return self.quantity * self.side * (asset - self.strike * exercised)
         intrinsic = self.side * (level.mean - self.strike) * exercised
         return self.quantity * (intrinsic + level.deviation * normal_pdf(distance))
+
+
+def checked_leg(strike: float, kind: str, digital: bool) -> Leg:
+    """One call or put, from a user's settings."""
+    side = 1 if checks.choice("kind", kind, ["call", "put"]) == "call" else -1
+    return Leg(checks.number("strike", strike), side, checks.flag("digital", digital))
 
 
 def normal_cdf(value: Tensor) -> Tensor:

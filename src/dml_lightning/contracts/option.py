@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.contracts.bridge import Bridge
 from dml_lightning.contracts.knock import Knock
 from dml_lightning.contracts.legs import Leg
 from dml_lightning.contracts.payoff import DateSetting, Payoff, SpotLevel
+from dml_lightning.contracts.triggers import Declared, Trigger
 from dml_lightning.errors import InputError
 from dml_lightning.market.dates import Dates
 from dml_lightning.user_code import customised
@@ -21,10 +21,7 @@ Weights = Sequence[float] | None
 
 
 class Option(Payoff):
-    """Legs on the weighted sum of the assets (their mean by default), with an optional barrier.
-
-    Because it states where its jumps are, they can be integrated out.
-    """
+    """Legs on the weighted sum of the assets (their mean by default), paid at maturity."""
 
     dates: DateSetting = 1
     knock: Knock | None = None
@@ -40,31 +37,36 @@ class Option(Payoff):
         if self.weights is not None and not any(self.weights):
             raise InputError("weights are all zero. Give at least one asset a weight.")
         knocks = self.knock is not None and not self.knock.continuous
-        jumps = knocks or any(leg.digital for leg in self.legs)
-        self.continuous = not jumps and not customised(self)
+        discontinuous = knocks or any(leg.digital for leg in self.legs)
+        self.continuous = not discontinuous and not customised(self)
         rebate = 0 if self.knock is None else self.knock.rebate
         self.never_negative = min([rebate, *(leg.quantity for leg in self.legs)]) >= 0
         self.last_date_only = self.knock is None and not self.averages
 
-    def __call__(
-        self, path: Tensor, bridge: Bridge | None = None, discounts: Tensor | None = None
-    ) -> Tensor:
-        weights = self.asset_weights(path.shape[-1]).to(path)
-        levels = path.squeeze(-1) * weights if len(weights) == 1 else path @ weights
-        final = levels.mean(1) if self.averages else levels[:, -1]
-        cash = torch.zeros_like(final)
+    def __call__(self, path: Tensor) -> Tensor:
+        return self.intrinsic(self.underlying(path[:, -1]))
+
+    def underlying(self, spots: Tensor) -> Tensor:
+        """The weighted sum of `spots` (paths, assets)."""
+        if spots.shape[-1] > 1:
+            return spots @ self.asset_weights(spots.shape[-1]).to(spots)
+        weight = self.asset_weights(1).item() if self.weights else 1
+        return spots.squeeze(-1) if weight == 1 else spots.squeeze(-1) * weight
+
+    def intrinsic(self, level: Tensor) -> Tensor:
+        """What the legs pay on that `level` of the underlying."""
+        cash = torch.zeros_like(level)
         for leg in self.legs:
-            distance = leg.side * (final - leg.strike)
+            distance = leg.side * (level - leg.strike)
             cash = cash + leg.quantity * (self.step(distance) if leg.digital else distance.relu())
-        if self.knock is None:
-            return cash
-        if not self.knock.continuous:
-            return self.knock.on_dates(cash, levels, self.step)
-        if bridge is None or discounts is None:
-            raise InputError(
-                "A barrier that is watched at all times needs `bridge` and `discounts`."
-            )
-        return self.knock.at_all_times(cash, bridge, (self.weights or [1.0])[0], discounts)
+        return cash
+
+    def declared_triggers(self, dates: int, assets: int) -> Declared:
+        weights, digitals = self.asset_weights(assets), [leg for leg in self.legs if leg.digital]
+        triggers = [
+            Trigger(leg.strike, [dates - 1], ("strike",), weights=weights) for leg in digitals
+        ]
+        return Declared(triggers, kinked=len(digitals) < len(self.legs))
 
     def named_numbers(self) -> dict[str, Any]:
         own = {name: value for name, value in super().named_numbers().items() if name != "weights"}
@@ -80,17 +82,7 @@ class Option(Payoff):
 
     def last_legs(self, earlier: Sequence[Tensor]) -> list[Leg]:
         """The payoff as legs on the last date's level alone, given the `earlier` levels."""
-        if not self.averages:
-            return self.legs
-        dates, total = len(earlier) + 1, sum(earlier)
-        return [
-            replace(
-                leg,
-                strike=dates * leg.strike - total,
-                quantity=leg.quantity if leg.digital else leg.quantity / dates,
-            )
-            for leg in self.legs
-        ]
+        return self.legs
 
     def asset_weights(self, assets: int) -> Tensor:
         if self.weights is None:
@@ -103,8 +95,7 @@ class Option(Payoff):
             + f"{'digital ' * leg.digital}{'call' if leg.side > 0 else 'put'} at {leg.strike:g}"
             for leg in self.legs
         ]
-        text = ", ".join(names) if len(names) < 5 else f"{len(names)} options"
-        return text + (" on the mean over the dates" if self.averages else "")
+        return ", ".join(names) if len(names) < 5 else f"{len(names)} options"
 
     def spot_levels(self, spots: Tensor, dates: Dates) -> list[SpotLevel]:
         weights = self.asset_weights(len(spots))

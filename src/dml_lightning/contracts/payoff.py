@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.contracts.triggers import Declared
 from dml_lightning.errors import InputError
 from dml_lightning.market.dates import Dates, When
 from dml_lightning.market.parameters import dense, entries, keyword_numbers
-from dml_lightning.user_code import required
+from dml_lightning.user_code import declares, required
 
 DateSetting = int | Sequence[When] | None
 SpotLevel = tuple[Tensor, float]  #: the spots at a level, (assets,), and when it is first tested
@@ -20,7 +21,7 @@ _EXTRAS = ("spot", "dates", "discounts", "bridge")
 
 
 class Payoff(ABC):
-    """Maps spots on the watched dates to undiscounted cash.
+    """Maps spots on its dates to undiscounted cash.
 
     The path has shape (paths, dates, assets). The last date is the maturity, and today is not one
     of them. Return (paths,) for cash at maturity, or (paths, dates) for cash on each date.
@@ -29,7 +30,7 @@ class Payoff(ABC):
 
     - `spot`, today's spots: (paths, assets);
     - `dates`, in years from today, and their `discounts`: both (paths, dates);
-    - `bridge`, a `Bridge`, to watch a level at all times. Every step is then a date.
+    - `bridge`, a `Bridge`, to monitor a level continuously. Every step is then a date.
 
     Any attribute that holds numbers can be an input of the pricer. `__call__` then sees one
     sample's paths at a time, and the attribute is a tensor of its own shape.
@@ -39,7 +40,9 @@ class Payoff(ABC):
     never_negative: bool = False  #: no path of positive spots pays less than 0
     exact_bridge: bool = False  #: its use of `bridge` gives one price whatever the steps
     last_date_only: bool = False  #: it reads no earlier spots, so it has no memory
-    continuous: bool = False  #: true only if it has no jump, so that pathwise deltas are unbiased
+    continuous: bool = (
+        False  #: true only if it has no discontinuity, so that pathwise deltas are unbiased
+    )
     ramp: float = 0.0  #: the width over which `step` rises, in the spot's units
 
     @abstractmethod
@@ -47,20 +50,20 @@ class Payoff(ABC):
         """The cash that each path pays."""
 
     def step(self, distance: Tensor) -> Tensor:
-        """1 where `distance` is positive, else 0. Write jumps with it, and they can be smoothed."""
+        """1 where `distance` is positive, else 0. Unlike a comparison, it can be smoothed."""
         if self.ramp == 0:
             return (distance > 0).to(distance.dtype)
         return (distance / self.ramp + 0.5).clamp(0, 1)
 
     def smoothed(self, ramp: float) -> Self:
-        """A copy whose jumps are ramps."""
+        """A copy whose `step` is a ramp."""
         changed = copy.copy(self)
         vars(changed)["ramp"] = ramp
         return changed
 
     def named_numbers(self) -> dict[str, Any]:
         """The terms, of which each entry may be an input."""
-        return _numbers({name: each for name, each in vars(self).items() if name[0] != "_"})
+        return numeric_terms({name: each for name, each in vars(self).items() if name[0] != "_"})
 
     def with_values(self, **values: Any) -> Self:
         """A copy with some terms replaced."""
@@ -81,10 +84,10 @@ class Payoff(ABC):
 
     def on_dates(self, dates: Dates) -> tuple[Self, Dates]:
         """The payoff, checked against its `dates`, and all the dates that its path must hold."""
-        if dates.past:
+        if dates.past and not declares(self, "last_date_only"):
             raise InputError(
                 f"{dates.past_ones} on or before today, and this payoff does not know the spots "
-                "of the past. List only the later dates, with terms that allow for the rest."
+                "of the past. List only the later dates, or write it as a Contract with past_spots."
             )
         return self, dates
 
@@ -92,12 +95,16 @@ class Payoff(ABC):
         """The payoff on its dates, given today's `spots` (assets,), with its past accounted for."""
         return self
 
+    def declared_triggers(self, dates: int, assets: int) -> Declared | None:
+        """Where it is discontinuous on a path of that size. None leaves that to tracing."""
+        return None
+
     def special_term(self) -> str | None:
         """A term that the hand-written conditional formulas do not cover."""
         return None
 
     def describe_terms(self) -> str:
-        """What it pays and watches, in a few words."""
+        """What it pays and monitors, in a few words."""
         return type(self).__name__
 
     def spot_levels(self, spots: Tensor, dates: Dates) -> list[SpotLevel]:
@@ -133,7 +140,7 @@ class FunctionPayoff(Payoff):
         return self.function(path, **self.terms, **extras)
 
     def named_numbers(self) -> dict[str, Any]:
-        return _numbers(keyword_numbers(self.function) | self.terms)
+        return numeric_terms(keyword_numbers(self.function) | self.terms)
 
     def with_values(self, **values: Any) -> Self:
         return super().with_values(terms=self.terms | values)
@@ -147,7 +154,8 @@ class FunctionPayoff(Payoff):
         return "your payoff" if name == "<lambda>" else name
 
 
-def _numbers(settings: dict[str, Any]) -> dict[str, Any]:
+def numeric_terms(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those of `settings` that hold numbers which could be inputs."""
     return {
         name: value
         for name, value in settings.items()

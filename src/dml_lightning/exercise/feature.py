@@ -1,4 +1,4 @@
-"""A product's right to exercise, with the policy that it learns when first needed."""
+"""A product's exercise feature, with the policy that it learns when first needed."""
 
 from dataclasses import dataclass, field, fields
 from typing import Any, Protocol
@@ -14,8 +14,8 @@ from dml_lightning.exercise.terms import Exercise, ExerciseTerms
 from dml_lightning.simulation.paths import Paths, States
 
 
-class Contract(learning.Contract, Protocol):
-    """What a right reads of its product."""
+class PlainProduct(learning.Learnable, Protocol):
+    """What the feature reads of its product."""
 
     @property
     def payoff(self) -> Any: ...
@@ -30,10 +30,10 @@ class ExerciseFeature:
     """Copies of a product on other steps share it, and so price one policy.
 
     Args:
-        plain: The product without the right.
+        plain: The product without the feature.
     """
 
-    def __init__(self, settings: Exercise, terms: ExerciseTerms, plain: Contract) -> None:
+    def __init__(self, settings: Exercise, terms: ExerciseTerms, plain: PlainProduct) -> None:
         self.settings, self.terms, self.plain = settings, terms, plain
         level = (plain.timed_levels[0][0] if plain.timed_levels else plain.centre).abs()
         self.units = level.where(level > 0, 1)
@@ -67,23 +67,23 @@ class ExerciseFeature:
         for period in {1, last}:
             trial_paths.choose_trial_paths(rollout, period)
 
-    def attach(self, chain: Paths, inputs: Tensor) -> "ExercisedPaths":
-        """`chain`, which starts from `inputs`, with the right."""
-        parts = {each.name: getattr(chain, each.name) for each in fields(chain)}
+    def attach(self, paths: Paths, inputs: Tensor) -> "ExercisedPaths":
+        """`paths`, which start from `inputs`, with the feature."""
+        parts = {each.name: getattr(paths, each.name) for each in fields(paths)}
         return ExercisedPaths(**parts, feature=self, inputs=inputs)
 
-    def rollout(self, chain: Paths, states: States, inputs: Tensor, still: bool = False) -> Rollout:
-        """The contract along the `states` of a `chain` from `inputs`."""
-        return Rollout(self.terms, chain, states, inputs, self.units, still)
+    def rollout(self, paths: Paths, states: States, inputs: Tensor, still: bool = False) -> Rollout:
+        """The contract along the `states` of `paths` from `inputs`."""
+        return Rollout(self.terms, paths, states, inputs, self.units, still)
 
     def _simulate(self, inputs: Tensor, draws: Tensor) -> Rollout:
-        chain = self.plain.chain(inputs, draws)
-        return self.rollout(chain, chain.run(), inputs)
+        paths = self.plain.chain(inputs, draws)
+        return self.rollout(paths, paths.run(), inputs)
 
 
 @dataclass(frozen=True)
 class ExercisedPaths(Paths):
-    """A chain whose paths follow the frozen policy."""
+    """Paths that follow the frozen policy."""
 
     feature: ExerciseFeature = field(kw_only=True)
     inputs: Tensor = field(kw_only=True)

@@ -35,7 +35,7 @@ class Rows:
     def of(
         cls, rollout: Rollout, period: int, trial_paths: Sequence[Tensor], later: Rule | None
     ) -> Self:
-        """The paths of `walk`, given the rule of the next period."""
+        """The paths of `rollout`, given the rule of the next period."""
         known, live = features(rollout, period, trial_paths)
         ahead = rollout.cash(period)
         if later is not None:

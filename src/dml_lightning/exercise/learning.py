@@ -4,7 +4,7 @@ A price label is the cash that its path gets under the later rules (Longstaff an
 less their hedges. A derivative label is a bump on common random numbers: a twin of the path takes
 other draws and inputs up to the date, and the same draws after it. The difference of their values
 one period on is fitted by the difference of their continuation values. Unlike a pathwise
-derivative, that holds across the payoff's jumps, and reaches a variance and the contract's memory.
+derivative, that holds across discontinuities, and reaches a variance and the contract's state.
 """
 
 import math
@@ -29,7 +29,7 @@ _HELD_DRAWS = 2**24
 _TWIN_DRAWS = 2**27  # over all periods
 
 
-class Contract(Protocol):
+class Learnable(Protocol):
     """What learning reads of a product."""
 
     @property
@@ -48,12 +48,12 @@ class Contract(Protocol):
 
 
 def learn(
-    product: Contract,
+    product: Learnable,
     simulate: Callable[[Tensor, Tensor], Rollout],
     settings: Exercise,
     progress: bool = False,
 ) -> Policy:
-    """The policy for paths from the product's training inputs, which `simulate` walks."""
+    """The policy for paths from the product's training inputs, which `simulate` rolls out."""
     generator = torch.Generator().manual_seed(_SEED + settings.seed)
 
     def normals(*shape: int) -> Tensor:

@@ -40,7 +40,7 @@ class Rule:
     """One period's fits: the continuation value, and a hedge against each of `polynomials`."""
 
     period: int
-    trial_paths: Sequence[Tensor]  #: on which `Rollout.continued` shows the contract's memory
+    trial_paths: Sequence[Tensor]  #: on which `Rollout.continued` shows any undeclared memory
     basis: Basis
     coefficients: Tensor  #: (1 + polynomials, functions)
     order: int  #: of the shocks: 1 from the highest asset down, -1 from the lowest up, 0 as listed
@@ -48,7 +48,7 @@ class Rule:
     width: float  #: how far the lead moves in about one period, in cash
 
     def outlook(self, rollout: Rollout, hedged: bool = True) -> Outlook:
-        """The period on the paths of `walk`."""
+        """The period on the paths of `rollout`."""
         known, live = features(rollout, self.period, self.trial_paths)
         fitted = self.basis.combine(self.coefficients[: None if hedged else 1], known)
         continuation = fitted[0].to(known.dtype)
@@ -72,7 +72,7 @@ class Policy:
     rules: Sequence[Rule]
     paths: int  #: that it was learned on
     #: The share of a rule's width over which the chance of exercise goes from 0 to 1. It is 0
-    #: unless the rules read the inputs: a score misses a jump that those move.
+    #: unless the rules read the inputs: a score misses a boundary that those move.
     blur: float
 
     def outlooks(self, rollout: Rollout, hedged: bool = True, first: int = 0) -> list[Outlook]:
@@ -91,11 +91,13 @@ class Policy:
 def features(
     rollout: Rollout, period: int, trial_paths: Sequence[Tensor]
 ) -> tuple[Tensor, Tensor | None]:
-    """The full state, (features, paths), and with `futures` the paths that may still pay."""
+    """The full state, (features, paths), and the paths that may still pay, if that is known."""
+    live = rollout.alive(period)
     if not trial_paths:
-        return rollout.state(period), None
-    memory = torch.stack([rollout.continued(period, future)[1] for future in trial_paths])
-    live = (memory != 0).any(0) | (rollout.amount(period) != 0)
+        return rollout.state(period), live
+    memory = torch.stack([rollout.continued(period, each)[1] for each in trial_paths])
+    if live is None:
+        live = (memory != 0).any(0) | (rollout.amount(period) != 0)
     return torch.cat([rollout.state(period), memory]), live
 
 

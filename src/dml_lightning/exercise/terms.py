@@ -1,10 +1,9 @@
 """The right to end a contract early, as users give it and as it fits a contract's dates."""
 
-import copy
 import datetime
 from bisect import bisect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.contracts.autocall import Autocall
+from dml_lightning.contracts.contract import Contract
 from dml_lightning.contracts.option import Option
 from dml_lightning.contracts.payoff import DateSetting, FunctionPayoff, Payoff
 from dml_lightning.errors import InputError
@@ -83,7 +83,6 @@ class ExerciseTerms:
     #: For each exercise date: a number, a function as a payoff, or None for the contract's own.
     amounts: tuple[float | Payoff | None, ...]
     last_date_only: bool  #: the payoff reads no earlier spots
-    knows_its_end: bool  #: it says on which paths it has ended
 
     @classmethod
     def of(
@@ -103,8 +102,8 @@ class ExerciseTerms:
             )
         if dates.continuous:
             raise InputError(
-                "A payoff that is watched at all times has no dates on which to exercise. "
-                "Watch it on dates, as in dates=252."
+                "A payoff with continuous monitoring has no dates on which to exercise. "
+                "Monitor it on dates, as in dates=252."
             )
         note, amount = isinstance(payoff, Autocall), exercise.amount
         last = len(own.times) - 1
@@ -136,7 +135,7 @@ class ExerciseTerms:
             )
         starts = [monitored.times.index(own.times[at]) + 1 for at, _ in kept]
         side, amounts = 1 if exercise.by == "holder" else -1, [amount for _, amount in kept]
-        return cls(side, (0, *starts), tuple(amounts), known.last_date_only, note)
+        return cls(side, (0, *starts), tuple(amounts), known.last_date_only)
 
     def steps_until(self, times: Sequence[float], grid: Sequence[float]) -> list[int]:
         """How many steps of `grid` lie up to each period's start, given the path's `times`."""
@@ -147,9 +146,18 @@ class ExerciseTerms:
         """Whether exercise might cost the holder money, though the payoff never does."""
         return any(isinstance(each, Payoff) or (each or 0) < 0 for each in self.amounts)
 
-    def notes(self) -> list[str]:
+    def notes(self, payoff: Payoff) -> list[str]:
         """What a user should know of how the right was read."""
-        may_end = not (self.knows_its_end or self.last_date_only)
+        if (
+            isinstance(payoff, Contract)
+            and self.amounts[0] is None
+            and not isinstance(payoff, Option)
+        ):
+            return [
+                "Exercise pays what `advance` adds when that date is the contract's last_date. "
+                "For anything else, give exercise.amount."
+            ]
+        may_end = not (isinstance(payoff, Contract) or self.last_date_only)
         if may_end and self.side > 0 and isinstance(self.amounts[0], float):
             return [
                 "The holder may take exercise.amount on every path. If the contract can end "
@@ -176,15 +184,6 @@ class ExerciseTerms:
         elif self.amounts[0] is not None:
             text += " for your amount"
         return f"{text} on {count} earlier date{'s' * (count > 1)}"
-
-
-def ending_early(payoff: Payoff) -> Payoff:
-    """`payoff` for a path that is cut short. A barrier still watches the date of the cut."""
-    if not isinstance(payoff, Option) or payoff.knock is None:
-        return payoff
-    changed = copy.copy(payoff)
-    changed.knock = replace(payoff.knock, watch_expiry=True)
-    return changed
 
 
 def _places(dates: Any, own: Dates, today: datetime.date | None) -> list[int]:

@@ -1,8 +1,8 @@
-"""What a payoff remembers of its path, found without reading its code.
+"""What a user's function remembers of its path, found without reading its code.
 
 Give every path the same spots from a date on, and the cash that is still paid differs between them
-only by that memory: missed coupons, a running mean, a barrier that was hit. A few such futures
-tell the states apart, and their cash is what the policy reads.
+only by that memory: missed coupons, a running mean, a barrier that was hit. A few such trial
+paths tell the states apart, and their cash is what the policy reads.
 """
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from dml_lightning.errors import InputError
 from dml_lightning.exercise.rollout import Rollout
 
-PATHS = 2048  #: on which the futures are chosen
+PATHS = 2048  #: on which the trial paths are chosen
 _DRAWN = 6
 _LEVELS = (0.001, 0.1, 0.5, 0.9, 0.999)
 _MOST = 4
@@ -19,8 +19,8 @@ _NEW = 1e-3  # the least share of a future's cash that the earlier ones must lea
 
 
 def choose_trial_paths(rollout: Rollout, period: int) -> list[Tensor]:
-    """The futures, each (dates, assets), that show the most of the memory at the period's start."""
-    if not period or rollout.forgets:
+    """Those, each (dates, assets), that show the most of the memory at the period's start."""
+    if not period or rollout.declares_memory:
         return []
     spots = torch.stack(rollout.spots[1:]).flatten(1, 2)
     levels = spots[-1].quantile(spots.new_tensor(_LEVELS), 0)

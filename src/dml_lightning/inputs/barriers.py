@@ -7,9 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.barrier import Barrier
 from dml_lightning.contracts.knock import Knock
 from dml_lightning.contracts.legs import normal_cdf
-from dml_lightning.contracts.options import Barrier
 from dml_lightning.contracts.payoff import Payoff
 from dml_lightning.inputs.domain import Domain, affine
 from dml_lightning.inputs.scales import Scale
@@ -21,8 +21,8 @@ _CERTAIN = 1 - 1e-15
 
 
 def continuous_knock(payoff: Payoff) -> Knock | None:
-    """The barriers of a built-in option on one asset, if they are monitored continuously."""
-    known = isinstance(payoff, Barrier) and not customised(payoff)
+    """The barriers of a built-in option on one asset, if they are continuous and not yet hit."""
+    known = isinstance(payoff, Barrier) and not (customised(payoff) or payoff.seasoned)
     return payoff.knock if known and payoff.knock.continuous else None  # type: ignore[attr-defined]
 
 

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from dml_lightning.errors import InputError
 from dml_lightning.labels.analysis import once_per_product, probe
-from dml_lightning.models.base import Gaussian
+from dml_lightning.models.base import Gaussian, SingularStepError
 from dml_lightning.product import Product
 from dml_lightning.simulation.paths import Paths, States
 
 _PROBE_PATHS = 512
+_STRESSES = (1, 2, 4)  # times the noise: an event of 8 deviations then takes 2
 
 
 @dataclass(frozen=True)
@@ -30,20 +31,41 @@ def density(product: Product) -> Density:
     if product.smooth_dynamics:
         return Density()
     inputs, draws = probe(product, _PROBE_PATHS, 1)
-    chain, untracked = product.chain(inputs.detach(), draws), _untracked(product, inputs, draws[:1])
-    states = chain.run()
-    for index, (step, before) in enumerate(zip(chain.steps, [chain.start, *states], strict=False)):
+    paths, untracked = product.chain(inputs.detach(), draws), _untracked(product, inputs, draws[:1])
+    states = paths.run()
+    for index, (step, before) in enumerate(zip(paths.steps, [paths.start, *states], strict=False)):
         try:
             step.law(before).noise(states[index])
         except InputError:
-            return Density(index, untracked, _noisy_states(chain, states))
+            return Density(index, untracked, _noisy_states(paths, states))
     return Density(None, untracked)
 
 
-def noisy_log_density(chain: Paths, states: States, noisy: Tensor) -> Tensor:
+@once_per_product
+def may_turn_singular(product: Product) -> bool:
+    """Whether a later step has no density on some rare path, as paths with more noise show."""
+    if product.smooth_dynamics or density(product).noisy is not None:
+        return False
+    inputs, draws = probe(product, _PROBE_PATHS, 1)
+    for stress in _STRESSES:
+        paths = product.chain(inputs.detach(), stress * draws)
+        state = paths.start
+        try:
+            for step in paths.steps:
+                law = step.law(state)
+                state = law.sample(step.noise)
+                law.noise(state)
+        except SingularStepError:
+            return True
+        except InputError:  # such wild paths may leave the coefficients' domain
+            break
+    return False
+
+
+def noisy_log_density(paths: Paths, states: States, noisy: Tensor) -> Tensor:
     """That of the `noisy` states' path, given which the others follow from the start."""
-    state, total, noisy = chain.start, chain.start.new_zeros(()), noisy.to(chain.start.device)
-    for step, after in zip(chain.steps, states, strict=True):
+    state, total, noisy = paths.start, paths.start.new_zeros(()), noisy.to(paths.start.device)
+    for step, after in zip(paths.steps, states, strict=True):
         law = step.law(state)
         if (law.variance() * ~noisy).any():
             raise InputError(
@@ -66,14 +88,14 @@ def _marginal(law: Gaussian, kept: Tensor) -> Gaussian:
     return Gaussian(mean, scale * 0 if singular else scale, factor)
 
 
-def _noisy_states(chain: Paths, states: States) -> Tensor | None:
-    variance = chain.steps[0].law(chain.start).variance() + torch.zeros_like(chain.start)
+def _noisy_states(paths: Paths, states: States) -> Tensor | None:
+    variance = paths.steps[0].law(paths.start).variance() + torch.zeros_like(paths.start)
     noisy = variance.flatten(0, 1).any(0)
     try:
-        noisy_log_density(chain, states, noisy)
+        noisy_log_density(paths, states, noisy)
     except InputError:
         return None
-    return noisy if noisy[: chain.dynamics.assets].all() else None
+    return noisy if noisy[: paths.dynamics.assets].all() else None
 
 
 def _untracked(product: Product, inputs: Tensor, draws: Tensor) -> bool:

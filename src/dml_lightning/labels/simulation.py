@@ -12,13 +12,24 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.errors import InputError, LabelWarning
-from dml_lightning.labels.analysis import forget
+from dml_lightning.labels.analysis import DISCONTINUOUS_PRICE, forget, price_is_discontinuous
 from dml_lightning.labels.estimators.auto import Auto
-from dml_lightning.labels.estimators.base import Estimate, Estimator, with_autograd
-from dml_lightning.labels.estimators.score import LikelihoodRatio
+from dml_lightning.labels.estimators.base import (
+    Estimate,
+    Estimator,
+    checked_estimate,
+    with_autograd,
+)
+from dml_lightning.labels.estimators.conditional import Conditional
+from dml_lightning.labels.estimators.localised import Localised
+from dml_lightning.labels.estimators.pathwise import Pathwise
+from dml_lightning.labels.estimators.ranking import sound
+from dml_lightning.labels.estimators.score import LikelihoodRatio, SpotScore
+from dml_lightning.labels.estimators.trial import STEEP, pathwise_fault
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.precision import float32_is_safe, in_float32
 from dml_lightning.labels.sampling import Draws, Independent, Sampling, Sobol, stream_seed
+from dml_lightning.models.base import SingularStepError
 from dml_lightning.product import Product
 from dml_lightning.progress import progress_bar
 
@@ -94,7 +105,7 @@ class Simulation:
     @property
     def bias_warning(self) -> str | None:
         """What to tell a user who chose biased labels."""
-        if not (cause := self.estimator.bias(self.product)):
+        if not (cause := self.estimator.bias(self.product) or self._too_steep()):
             return None
         right, paper = (
             Auto().resolve(self.product)[0].name.removesuffix("_gamma"),
@@ -103,6 +114,12 @@ class Simulation:
         if right != "lrm" and not (paper.obstacle(self.product) or paper.bias(self.product)):
             right += " (or the paper's labels=lrm)"
         return f"labels={self.estimator.name} is biased here: {cause}. Use labels={right}."
+
+    def _too_steep(self) -> str | None:
+        """A ramp that no path lands on biases a pathwise derivative as a discontinuity does."""
+        differentiates = isinstance(self.estimator, Pathwise | Conditional | Localised)
+        steep = differentiates and self.estimator.order and pathwise_fault(self.product) == STEEP
+        return STEEP if steep else None
 
     @with_autograd()
     def notes(self) -> list[str]:
@@ -122,6 +139,8 @@ class Simulation:
                 f"train{'' if several else 's'} on prices alone: {reason}."
                 + (" labels=auto has one." if labelled else "")
             )
+        if price_is_discontinuous(product):
+            notes.append(DISCONTINUOUS_PRICE)
         if estimator.order > 1 and estimator.cross_gamma is None and not estimator.crosses(product):
             notes.append(
                 f"With {product.assets} assets, the gamma labels are the Hessian's diagonal. "
@@ -145,7 +164,25 @@ class Simulation:
         """Simulate on `device`. The labels are float64, even if the paths are `float32`."""
         if self.bias_warning:
             warnings.warn(self.bias_warning, LabelWarning, stacklevel=2)
-        product, device = self.product, torch.device(device)
+        try:
+            return self._run(torch.device(device), progress)
+        except SingularStepError:
+            fallback = SpotScore() if self.product.vary else LikelihoodRatio(control_variate=True)
+            if (
+                not self.reason
+                or type(fallback) is type(self.estimator)
+                or not sound(fallback, self.product)
+            ):
+                raise
+        self.reason = (
+            "a rare path has a later step with no density, so the first step's score is used"
+        )
+        warnings.warn(f"labels=auto changed to lrm: {self.reason}.", LabelWarning, stacklevel=2)
+        self.estimator = fallback
+        return self._run(torch.device(device), progress)
+
+    def _run(self, device: torch.device, progress: bool) -> Labels:
+        product = self.product
         per_replication = self.samples * self.paths * product.steps * product.dynamics.factors
         together = max(1, CHUNK_DRAWS // per_replication)
         seeds = range(self.seed, self.seed + self.replications)
@@ -163,7 +200,7 @@ class Simulation:
             return
         draws = Independent().draws(self.product, 7, self.seed, torch.device("cpu"))
         inputs = self.product.place(draws.inputs).requires_grad_()
-        self.estimator.estimate(self.product, inputs, draws.paths(range(7), 11))
+        checked_estimate(self.estimator, self.product, inputs, draws.paths(range(7), 11))
 
     def rehearse(self) -> None:
         """Another name for `dry_run`."""
@@ -235,7 +272,10 @@ class Simulation:
             quick = in_float32(*given, normals[:, part].float()) if self.float32 else None
             yield (
                 part,
-                quick or self.estimator.estimate(self.product, inputs, normals[:, part].double()),
+                quick
+                or checked_estimate(
+                    self.estimator, self.product, inputs, normals[:, part].double()
+                ),
             )
 
     @property

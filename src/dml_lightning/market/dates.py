@@ -17,6 +17,7 @@ DAYS_A_YEAR = 365  # Actual/365
 TRADING_DAYS = 252
 SAME_TIME = 1e-9  # years
 MAX_DATES = 4_000
+ADD_DATES = "Give its payoff dates: a count, as in dates=12, or a list, as in dates=[0.5,1]"
 _MOST_YEARS = 1_000
 
 
@@ -28,12 +29,18 @@ class Dates:
     past: int = 0  #: how many more were listed, on or before today
     today: datetime.date | None = None  #: given only if they were calendar dates
     stated: bool = True  #: false if neither `dates` nor `steps` was given
+    past_times: tuple[float, ...] = ()  #: in years from today, so none is positive
     payment: float | None = None  #: when the last date's cash is paid, if that is later
 
     @property
     def past_ones(self) -> str:
         """The start of a sentence on the past dates."""
         return f"{self.past} of the dates {'is' if self.past == 1 else 'are'}"
+
+    @property
+    def fixes_today(self) -> bool:
+        """Whether the last of the past dates is today."""
+        return bool(self.past_times) and self.past_times[-1] > -SAME_TIME
 
     def trading_days(self) -> list[float]:
         """These dates, and each weekday up to the last. Without a calendar, a year has 252."""
@@ -61,9 +68,17 @@ class Dates:
 
 
 def contract_dates(
-    dates: Any, maturity: When | None, steps: int | None, today: datetime.date | None
+    dates: Any,
+    maturity: When | None,
+    steps: int | None,
+    today: datetime.date | None,
+    seasoned: bool = False,
+    pays_later: bool = False,
 ) -> Dates:
-    """The dates of a payoff that lists them, counts them, or leaves them to `steps`."""
+    """The dates of a payoff that lists them, counts them, or leaves them to `steps`.
+
+    A `seasoned` one may list years that are past. One that `pays_later` may mature after its dates.
+    """
     dates, maturity = _plain(dates), _plain(maturity)
     (last,) = [1.0] if maturity is None else in_years("maturity", [maturity], today)
     if last <= 0:
@@ -82,20 +97,23 @@ def contract_dates(
         return Dates(times, 0, today if calendar else None, (dates, steps) != (None, None))
     dates = listed("dates", dates)
     years = in_years("dates", dates, today)
-    if years[0] <= 0 and not on_calendar(dates):
+    if years[0] <= 0 and not (on_calendar(dates) or seasoned):
         raise InputError(
             f"dates are years from today, so each must be greater than 0, not {dates[0]}. "
-            "Leave out those that are past."
+            "Leave out those that are past, or give a Contract its past_spots."
         )
     if years[-1] <= 0:
-        raise InputError(f"The contract has expired: today is {today}, its last date {dates[-1]}.")
-    if maturity is not None and abs(last - years[-1]) > SAME_TIME:
+        now = f"today is {today}, " if today else ""
+        raise InputError(f"The contract has expired: {now}its last date {dates[-1]}.")
+    payment = last if pays_later and maturity is not None and last > years[-1] + SAME_TIME else None
+    if maturity is not None and abs(last - years[-1]) > SAME_TIME and payment is None:
         raise InputError(
             f"maturity is {maturity}, but the last of the dates is {dates[-1]}. "
             "Leave maturity out, or set it to null."
         )
     coming = tuple(time for time in years if time > 0)
-    return Dates(coming, len(years) - len(coming), today if on_calendar(dates) else None)
+    past, calendar_today = tuple(years[: -len(coming)]), today if on_calendar(dates) else None
+    return Dates(coming, len(past), calendar_today, past_times=past, payment=payment)
 
 
 def listed(name: str, values: Any) -> list[Any]:

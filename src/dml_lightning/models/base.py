@@ -17,6 +17,10 @@ from dml_lightning.market.parameters import Shared, entries
 from dml_lightning.models.unit_errors import in_percent
 
 
+class SingularStepError(InputError):
+    """A step with no density, where a score needs one."""
+
+
 @dataclass(frozen=True)
 class Gaussian:
     """The law of the next state: `mean + scale * (mix @ noise)`, with standard normal noise.
@@ -53,9 +57,9 @@ class Gaussian:
             singular = singular or bool(failed.any() or (condition > 1e12).any())
             noise = Gaussian(noise.new_zeros(()), noise.new_ones(()), inverse).sample(noise)
         if singular:
-            raise InputError(
-                "The diffusion is singular, so a step has no density and no score exists. "
-                "Give every state noise of its own, or use labels=pathwise or labels=none."
+            raise SingularStepError(
+                "The diffusion is singular on some path, so a step has no density and no score "
+                "exists. Give every state noise of its own, or use labels=auto."
             )
         return noise
 
@@ -80,7 +84,7 @@ class Step:
     variance: Tensor | None = None  #: of the states' whole diffusion, where the law has only a part
     weight: Tensor | None = None  #: ones that carry the score of other draws: (samples, paths)
     #: A state that the other draws move, such as a variance, at the step's end, and the standard
-    #: normals that moved it. An exercise policy reads them. Both are (samples, paths, any).
+    #: normals that moved it. Contracts and policies read them. Both are (samples, paths, any).
     latent: Tensor | None = None
     latent_noise: Tensor | None = None
 
@@ -133,12 +137,17 @@ class Dynamics:
     exact_scheme: bool = False  #: a step of any length has the model's own law
     exact_bridge: bool = False  #: within a step, the states move as a Brownian bridge
     additive_steps: bool = False  #: no step's move depends on the state
-    continuous_coefficients: bool = False  #: no step's law jumps with the state
+    continuous_coefficients: bool = False  #: no step's law is discontinuous in the state
+    latent_states: Sequence[str] = ()  #: the names of the parts of each step's `latent`
 
     @property
     def factors(self) -> int:
         """Normal draws for each step."""
         return self.assets
+
+    def state_name(self, place: int) -> str:
+        """The name by which a contract reads a state that comes after the spots."""
+        return f"state_{place + 1}"
 
     def transitions(self, draws: Tensor, grid: Grid) -> list[Step]:
         """One step for each block of `grid`, from `draws` (draws, samples, paths, factors)."""

@@ -133,7 +133,7 @@ class Euler(Dynamics):
 
         def call(wholes: Tensors, rows: Tensors) -> Tensor:
             given = {**fixed, **wholes, **rows}
-            flat, times = given.pop("the state"), given.pop("the time")
+            flat, times = given.pop("the state").clone(), given.pop("the time")  # it may be edited
             shapes = [tuple(flat.shape), (*flat.shape, flat.shape[1])][: 1 + (name == "diffusion")]
             return call_shaped(name, partial(function, **given), shapes, flat, times)
 

@@ -34,6 +34,7 @@ class Heston(Dynamics):
     """
 
     logarithmic = merges = mixture = stalls = additive_steps = continuous_coefficients = True
+    latent_states = ("variance",)
     scheme: str | None = None
 
     def __init__(

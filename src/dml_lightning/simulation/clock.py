@@ -40,8 +40,8 @@ def check_clock(
         )
     if "maturity" in ranges and dynamics.ex_dividends_given:
         raise InputError(
-            "'maturity' cannot vary with cash dividends: the price jumps at each ex-date. "
-            "Use a dividend yield, or vary time."
+            "'maturity' cannot vary with cash dividends: the price is discontinuous at each "
+            "ex-date. Use a dividend yield, or vary time."
         )
     if "time" not in ranges:
         return

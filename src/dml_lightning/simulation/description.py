@@ -53,7 +53,7 @@ def warnings(simulator: Simulator) -> list[str]:
         for payoff in varied.extreme_payoffs(simulator.payoff)
     ]
     found = model_unit_errors(varied.extreme_models(simulator.dynamics), spots.tolist(), longest)
-    found += max(each_payoff, key=len)
+    found.extend(sorted(each_payoff, key=len, reverse=True)[0])
     if longest > _MOST_YEARS:
         found.append(f"Dates and the maturity are in years, and the last is {longest:g}.")
     if (simulator.timeline.stepping.total_dividends(spots) > spots.abs() / 2).any():

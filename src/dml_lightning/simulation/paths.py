@@ -1,6 +1,6 @@
-"""A product's Markov chain for one batch of inputs and draws."""
+"""A product's paths for one batch of inputs and draws, and the cash that they pay."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from dml_lightning.contracts.bridge import Bridge
+from dml_lightning.contracts.contract import Contract, rolls_forward
 from dml_lightning.contracts.payoff import Payoff
+from dml_lightning.contracts.scenario import OnDemand, Scenario
 from dml_lightning.errors import InputError
 from dml_lightning.models.base import Dynamics, Step, ex_dividend
 from dml_lightning.per_sample import Tensors, per_sample
@@ -34,6 +36,7 @@ class Paths:
     terms: Tensors = field(default_factory=dict)  # the payoff's that are inputs: (samples, ...)
     term_ranges: Tensors = field(default_factory=dict)  # their lows and highs, for a trace
     looped: bool = False  # the payoff must be called for one sample at a time
+    shows_latent: bool = True  # no input moves the steps' latent states, so a payoff may read them
 
     @property
     def stride(self) -> int:
@@ -54,28 +57,58 @@ class Paths:
 
     def value(self, states: States) -> Tensor:
         """The discounted payoff of each path: (samples, paths)."""
-        # Stacked date by date, so that a reduction over dates runs along whole rows of memory.
-        if not (isinstance(states, Tensor) and len(states) == len(self.ends)):
-            states = torch.stack([states[end - 1] for end in self.ends])
-        after = states if self.dividends is None else ex_dividend(states, self.dividends)
-        bridge = self._bridge(states, after) if "bridge" in self.payoff.extra_arguments() else None
-        cash = self.cash(self.dynamics.observe(after), bridge)
+        if isinstance(self.payoff, Contract) and rolls_forward(self.payoff) and not self.terms:
+            return self.weighted(self._rolled_value(self.payoff, states))
+        cash = self.discounted_cash(*self.scenario(states))
         return self.weighted(cash.sum(-1) if cash.shape[-1] > 1 else cash.squeeze(-1))
 
-    def cash(self, spots: Tensor, bridge: Bridge | None = None, name: str = "payoff") -> Tensor:
-        """What `spots` (dates, samples, paths, assets) pay, discounted: (samples, paths, dates).
+    def scenario(self, states: States, on_demand: bool = False) -> tuple[Scenario, torch.Size]:
+        """What the payoff sees of `states`, and their (samples, paths).
 
-        A payoff that pays at maturity alone has only that date. Errors call it by `name`.
+        `on_demand` works out each date's spots only when they are read, so they stay in the cache.
         """
-        samples, paths = spots.shape[1:3]
-        extras: dict[str, Any] = {
-            each: bridge if each == "bridge" else self._extra(each, samples, paths)
+        each = states.unbind() if isinstance(states, Tensor) else states
+        shape, names = each[self.ends[-1] - 1].shape[:2], self.payoff.extra_arguments()
+        spots: Sequence[Tensor] | Tensor
+        if on_demand:
+            spots = OnDemand(len(self.ends), partial(self._spots_on, each))
+        else:
+            whole = isinstance(states, Tensor) and len(states) == len(self.ends)
+            on_dates = states if whole else torch.stack([each[end - 1] for end in self.ends])
+            assert isinstance(on_dates, Tensor)
+            spots = self.dynamics.observe(self._after_dividends(on_dates)).flatten(1, 2)
+        return Scenario(spots, {name: self._argument(name, each, shape) for name in names}), shape
+
+    def cash(self, spots: Tensor, bridge: Bridge | None = None, name: str = "payoff") -> Tensor:
+        """What `spots` (dates, samples, paths, assets) pay, as in `discounted_cash`."""
+        shape = spots.shape[1:3]
+        arguments = {
+            each: bridge if each == "bridge" else self._argument(each, (), shape)
             for each in self.payoff.extra_arguments()
         }
-        cash = finite(name, self._cash(_by_path(spots), extras, samples, paths, name))
+        return self.discounted_cash(Scenario(spots.flatten(1, 2), arguments), shape, name)
+
+    def discounted_cash(
+        self, scenario: Scenario, shape: torch.Size, name: str = "payoff"
+    ) -> Tensor:
+        """(samples, paths, dates), or only the last date if it alone pays. Errors say `name`."""
+        cash = finite(name, self.on_own_terms(partial(_paid, name), scenario, shape))
         if cash.ndim == 2:
             return (cash * self.discounts[..., -1]).unsqueeze(-1)
         return cash * self.discounts
+
+    def on_own_terms(
+        self, function: Callable[[Any, Scenario], Tensor], scenario: Scenario, shape: torch.Size
+    ) -> Tensor:
+        """`function(payoff, scenario)` with each sample's own terms: (samples, paths, ...)."""
+        if not self.terms:
+            return function(self.payoff, scenario).unflatten(0, shape)
+
+        def one_sample(terms: Tensors, rows: Tensors) -> Tensor:
+            return function(self.payoff.with_values(**terms), scenario.with_tensors(rows))
+
+        rows = {key: each.unflatten(0, shape) for key, each in scenario.tensors().items()}
+        return per_sample(one_sample, self.terms, rows, self.looped)
 
     def weighted(self, value: Tensor) -> Tensor:
         """`value` (samples, paths), with the scores that the steps carry."""
@@ -83,33 +116,60 @@ class Paths:
             value = value if step.weight is None else value * step.weight
         return value
 
-    def _cash(
-        self, path: Tensor, extras: Mapping[str, Any], samples: int, paths: int, name: str
-    ) -> Tensor:
-        """What is paid on each sample's own terms: (samples, paths), and perhaps the dates."""
-        if not self.terms:
-            return _paid(name, self.payoff, path, **extras).unflatten(0, (samples, paths))
-        rows: dict[str, Any] = {"path": path, **extras}
-        if bridge := rows.pop("bridge", None):
-            rows |= {"start": bridge.start, "end": bridge.end, "variance": bridge.variance}
+    def latent_states(self) -> list[Tensor]:
+        """On each date, the state that the other draws move, if there is one to show."""
+        found = [self.steps[end - 1].latent for end in self.ends] if self.shows_latent else []
+        return [each for each in found if each is not None]
 
-        def pay(terms: Tensors, rows: Tensors) -> Tensor:
-            named: dict[str, Any] = dict(rows)
-            if bridge:
-                start, end, variance = map(named.pop, ("start", "end", "variance"))
-                named["bridge"] = Bridge(start, end, variance, self.dynamics.logarithmic)
-            return _paid(name, self.payoff.with_values(**terms), **named)
+    def _rolled_value(self, contract: Contract, states: States) -> Tensor:
+        """Adding up date by date is quicker than keeping each date's cash."""
+        scenario, shape = self.scenario(states, on_demand=True)
+        total, discounts = self.start.new_zeros(()).expand(shape), self.discounts.unbind(-1)
+        # Along a conditioning direction, all paths often end early. Asking makes a GPU wait.
+        stops_early = isinstance(states, OnDemand) and self.start.is_cpu
+        for settled in contract.settlements(scenario):
+            if isinstance(settled.cash, Tensor):
+                discount = discounts[settled.observation.place]
+                total = torch.addcmul(total, settled.cash.unflatten(0, shape), discount)
+            if stops_early and not settled.after["alive"].sum():
+                break
+        return finite("payoff", total)
 
-        rows = {key: each.unflatten(0, (samples, paths)) for key, each in rows.items()}
-        return per_sample(pay, self.terms, rows, self.looped)
+    def _spots_on(self, states: Sequence[Tensor], date: int) -> Tensor:
+        state = states[self.ends[date] - 1]
+        state = state if self.dividends is None else ex_dividend(state, self.dividends[date])
+        return self.dynamics.observe(state).flatten(0, 1)
 
-    def _extra(self, name: str, samples: int, paths: int) -> Tensor:
-        """One of the arguments that a payoff may ask for, beside the path."""
+    def _after_dividends(self, on_dates: Tensor) -> Tensor:
+        return on_dates if self.dividends is None else ex_dividend(on_dates, self.dividends)
+
+    def _argument(self, name: str, states: Sequence[Tensor], shape: torch.Size) -> Any:
+        """One of those that a payoff may ask for, beside the path."""
+        if name == "bridge":
+            return self._bridge(torch.stack(list(states)))
+        if name == "model_state":
+            return self._model_state(states, shape)
         given = {"dates": self.times, "discounts": self.discounts}
         each = self.dynamics.observe(self.start) if name == "spot" else given[name]
-        return each.expand(samples, paths, -1).flatten(0, 1)
+        return each.expand(*shape, -1).flatten(0, 1)
 
-    def _bridge(self, states: Tensor, after: Tensor) -> Bridge:
+    def _model_state(self, states: Sequence[Tensor], shape: torch.Size) -> Mapping[str, Tensor]:
+        """The parts of the model's state beside the spots, each (paths, dates)."""
+        model = self.dynamics
+
+        def by_part(by_date: Sequence[Tensor]) -> Sequence[Tensor]:
+            stacked = torch.stack([each.expand(*shape, -1) for each in by_date]).flatten(1, 2)
+            return stacked.permute(2, 1, 0).unbind()
+
+        parts: dict[str, Tensor] = {}
+        if states and self.start.shape[-1] > model.assets:
+            others = by_part([states[end - 1][..., model.assets :] for end in self.ends])
+            parts |= {model.state_name(at): part for at, part in enumerate(others, model.assets)}
+        if states and (latent := self.latent_states()):
+            parts |= dict(zip(model.latent_states, by_part(latent), strict=False))
+        return parts
+
+    def _bridge(self, states: Tensor) -> Bridge:
         """A payoff that asks for it has a date at the end of every step."""
         assets, shape = self.dynamics.assets, states.shape[1:]
         moves = zip(self.steps, [self.start, *states.unbind()], strict=False)
@@ -117,15 +177,16 @@ class Paths:
             (step.law(before).variance() if step.variance is None else step.variance).expand(shape)
             for step, before in moves
         ]
-        starts = torch.cat([self.start.expand(shape)[None], after[:-1]])
+        starts = torch.cat([self.start.expand(shape)[None], self._after_dividends(states)[:-1]])
         parts = starts, states, torch.stack(variances)
-        start, end, variance = (_by_path(part[..., :assets]) for part in parts)
+        start, end, variance = (part[..., :assets].flatten(1, 2).transpose(0, 1) for part in parts)
         return Bridge(start, end, variance, self.dynamics.logarithmic)
 
 
-def _paid(name: str, payoff: Payoff, path: Tensor, **extras: Any) -> Tensor:
-    return call_shaped(name, partial(payoff, **extras), [(len(path),), path.shape[:2]], path)
-
-
-def _by_path(by_date: Tensor) -> Tensor:
-    return by_date.flatten(1, 2).transpose(0, 1)
+def _paid(name: str, payoff: Payoff, scenario: Scenario) -> Tensor:
+    """The undiscounted cash. A user's code may edit its tensors in place, so it gets copies."""
+    if isinstance(payoff, Contract) and rolls_forward(payoff):
+        return payoff.cash_by_date(scenario)
+    own = scenario.with_tensors({key: each.clone() for key, each in scenario.tensors().items()})
+    shapes = [own.path.shape[:1], own.path.shape[:2]]
+    return call_shaped(name, partial(payoff, **own.arguments), list(map(tuple, shapes)), own.path)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Self
 
 from dml_lightning.contracts.option import Option
-from dml_lightning.contracts.payoff import Payoff
+from dml_lightning.contracts.payoff import FunctionPayoff, Payoff
 from dml_lightning.errors import Unmet
 from dml_lightning.inputs.vary import Varied
 from dml_lightning.models.base import Dynamics
 from dml_lightning.simulation.simulator import Simulator
 from dml_lightning.simulation.timeline import ContractDates
-from dml_lightning.user_code import customised, declares
+from dml_lightning.user_code import customised, declares, overrides
 
 _LEVELS = {"strike", "strikes", "barrier", "second_barrier", "trigger", "knock_in"}  # of any sign
 
@@ -25,6 +25,7 @@ class Properties:
 
     built_in_model: bool  #: no user's code replaces a method of ours
     built_in_payoff: bool
+    runs_users_payoff: bool  #: as a subclass or as a function
     exact_steps: bool  #: finer steps would give the same price
     additive: bool  #: no step's move depends on the state, which is then affine in the noise
     smooth_steps: bool  #: no step's law is discontinuous in the state
@@ -36,6 +37,7 @@ class Properties:
     last_date_only: bool  #: the payoff reads no earlier spots
     nonnegative: bool  #: it never pays less than 0
     declared_continuous: bool
+    declares_triggers: bool  #: its word on them holds under this model
     moving_arguments: frozenset[str]  #: those that the payoff takes, and that the inputs move
 
     @classmethod
@@ -51,6 +53,7 @@ class Properties:
         return cls(
             built_in_model=not customised(model),
             built_in_payoff=built_in,
+            runs_users_payoff=not built_in or isinstance(payoff, FunctionPayoff),
             exact_steps=_exact_steps(model, payoff, varied, dates),
             additive=declares(model, "additive_steps")
             and not simulator.timeline.stepping.dividends,
@@ -63,6 +66,7 @@ class Properties:
             last_date_only=declares(payoff, "last_date_only"),
             nonnegative=any_spots and not signs_vary and declares(payoff, "never_negative"),
             declared_continuous=payoff.continuous,
+            declares_triggers=_declares_triggers(model, payoff),
             moving_arguments=_moved_by_inputs(varied).intersection(reads),
         )
 
@@ -110,6 +114,11 @@ def _exact_steps(model: Dynamics, payoff: Payoff, varied: Varied, dates: Contrac
     bridged = declares(model, "exact_bridge") and declares(payoff, "exact_bridge")
     off_knots = varied.of("clock") and model.curve_parameters()
     return not dates.continuous or (bridged and not off_knots)
+
+
+def _declares_triggers(model: Dynamics, payoff: Payoff) -> bool:
+    stated = not customised(payoff) or overrides(payoff, "declared_triggers")
+    return stated and not payoff.ramp and not overrides(model, "observe")
 
 
 def _moved_by_inputs(varied: Varied) -> frozenset[str]:

@@ -111,6 +111,7 @@ class Simulator:
             age=now[..., 0],
             terms={name: each.detach() for name, each in terms.items()} if looped else terms,
             looped=looped,
+            shows_latent=not self.varied.of("dynamics", "clock"),
         )
 
 

@@ -36,12 +36,12 @@ class Stepping:
         dates: Sequence[float],
         steps: int | None,
         longest: float,
-        always_watched: bool,
+        continuous: bool,
     ) -> Self:
         """At least `steps` over `dates`, none of them over `longest` years."""
         dividends = _dividends(dynamics, dates[-1])
         knots = list(dividends)
-        if always_watched:  # a bridge is exact only while the drift and the vol stay the same
+        if continuous:  # a bridge is exact only while the drift and the vol stay the same
             curves = (
                 curve
                 for value in dynamics.curve_parameters().values()
@@ -50,7 +50,7 @@ class Stepping:
             knots += [time for curve in curves for time in curve.times]
             if any(time > dates[-1] - SAME_TIME for time in dividends):
                 raise InputError(
-                    "A level that is watched at all times cannot have a cash dividend at its "
+                    "A level with continuous monitoring cannot have a cash dividend at its "
                     "maturity. Move one of the two by a day."
                 )
         if steps is not None and steps < len(dates):
@@ -62,7 +62,7 @@ class Stepping:
         if (total := schedule.ends[-1]) > MAX_DATES:
             raise InputError(
                 f"This needs {total:,} steps, past the limit of {MAX_DATES:,}. "
-                "Raise max_step, or watch fewer dates."
+                "Raise max_step, or monitor fewer dates."
             )
         checks.count("steps × factors", total * dynamics.factors, most=MAX_DRAWS_PER_PATH)
         plain = evenly_spaced(schedule.stops) and not (dividends or dynamics.curve_parameters())
@@ -72,7 +72,7 @@ class Stepping:
                 "have uneven dates, curves or cash dividends. Write it as "
                 "`transitions(draws, grid)`, or do without those."
             )
-        return cls(schedule, None if always_watched else dates, dividends)
+        return cls(schedule, None if continuous else dates, dividends)
 
     def cut(self, parts: int) -> Self:
         """With each step cut into equal `parts`."""
@@ -80,16 +80,16 @@ class Stepping:
 
     @cached_property
     def stops(self) -> tuple[int, ...]:
-        """How many steps lie up to each point that no merged step may pass."""
+        """How many steps lie up to each point that no aggregated step may pass."""
         ends = self.schedule.ends
         return tuple(range(1, ends[-1] + 1)) if self.dates is None else ends
 
     def steps(
-        self, dynamics: Dynamics, draws: Tensor, clock: Clock, merged: bool
+        self, dynamics: Dynamics, draws: Tensor, clock: Clock, aggregated: bool
     ) -> tuple[list[Step], tuple[int, ...]]:
         """The steps for `draws`, at the times of `clock`, and `Paths.ends`."""
-        count, merged = len(draws), merged and dynamics.merges
-        stops = self.stops if merged else range(1, self.stops[-1] + 1)
+        count, aggregated = len(draws), aggregated and dynamics.merges
+        stops = self.stops if aggregated else range(1, self.stops[-1] + 1)
         reached = [*(stop for stop in stops if stop < count), count]
         blocks = [end - start for start, end in pairwise([0, *reached])]
         if dynamics.even_steps_only:

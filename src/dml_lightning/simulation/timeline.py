@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from dml_lightning import checks
+from dml_lightning.contracts.contract import Contract
 from dml_lightning.contracts.payoff import Payoff
 from dml_lightning.errors import InputError
 from dml_lightning.market.dates import Dates, When, contract_dates
@@ -50,7 +51,10 @@ class ContractDates:
         """The dates that a product's settings give `payoff`, and the payoff on them."""
         continuous = "bridge" in payoff.extra_arguments()
         from_steps = payoff.dates is None and not continuous
-        own = contract_dates(payoff.dates, maturity, None if continuous else steps, today)
+        seasoned = isinstance(payoff, Contract) and payoff.knows_its_past
+        pays_later = isinstance(payoff, Contract) and payoff.may_pay_later
+        counted = None if continuous else steps
+        own = contract_dates(payoff.dates, maturity, counted, today, seasoned, pays_later)
         payoff, monitored = payoff.on_dates(own)
         return payoff, cls(own, monitored, continuous, from_steps, own.times[-1])
 

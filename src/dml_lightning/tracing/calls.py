@@ -52,7 +52,7 @@ class Call:
 
     @property
     def outcome(self) -> bool:
-        """The outcome of that test which makes the comparison true."""
+        """The outcome of that trigger which makes the comparison true."""
         return _ORDERS[self.name][1]
 
 

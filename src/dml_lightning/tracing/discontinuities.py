@@ -1,4 +1,4 @@
-"""Where a product's payoff and its steps can jump."""
+"""Where a product's payoff and its steps can be discontinuous."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
@@ -17,6 +17,7 @@ from dml_lightning.tracing.traced_values import (
     FIRST_ENTRY,
     SPOTS,
     TERMS,
+    TINY,
     Discontinuity,
     Traced,
     TracedTrigger,
@@ -26,7 +27,7 @@ from dml_lightning.tracing.traced_values import (
 )
 from dml_lightning.tracing.tracer import Tracer
 
-PATHS = 2  #: in a traced chain; the second shows along which axis a comparison has its paths
+PATHS = 2  #: in a trace; the second shows along which axis a comparison has its paths
 
 
 @dataclass(frozen=True)
@@ -46,48 +47,66 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Discontinuities:
+class Trace:
     """What tracing has proved of a piece of code. The defaults describe a smooth one."""
 
-    hidden: str | None = None  #: the function through which it may jump unseen
-    jumps: tuple[Discontinuity, ...] = ()
+    hidden: str | None = None  #: the function through which it may be discontinuous unseen
+    discontinuities: tuple[Discontinuity, ...] = ()
     kinked: bool = False
     #: The comparisons of numbers that depend on the path; None where those are flat, as counts are.
     layouts: dict[int, Layout | None] = field(default_factory=dict)
+    positive: bool = False  #: it holds for positive spots alone
 
     @property
     def continuous(self) -> bool:
-        return not (self.hidden or self.jumps)
+        return not (self.hidden or self.discontinuities)
 
     @property
-    def tests(self) -> list[TracedTrigger]:
-        """All the tests that make its jumps, in the order of the code."""
-        return sorted({test for jump in self.jumps for test in jump.tests}, key=_position)
+    def triggers(self) -> list[TracedTrigger]:
+        """All the triggers that make its discontinuities, in the order of the code."""
+        return sorted(
+            {
+                trigger
+                for discontinuity in self.discontinuities
+                for trigger in discontinuity.triggers
+            },
+            key=_position,
+        )
 
     @property
     def moves_with_inputs(self) -> bool:
-        """Whether an input moves a jump other than through the path, as today's spot may."""
-        return any(test.distance.reads & (SPOTS | TERMS) for test in self.tests)
+        """Whether an input moves a trigger other than through the path, as today's spot may."""
+        return any(trigger.distance.reads & (SPOTS | TERMS) for trigger in self.triggers)
 
     def moves_with_term(self, place: int) -> bool:
-        """Whether the varied term at `place` in `Paths.terms` moves a jump, as a strike would."""
-        return any(test.distance.reads & term_bit(place) for test in self.tests)
+        """Whether the varied term at `place` in `Paths.terms` moves a trigger, as a strike may."""
+        return any(trigger.distance.reads & term_bit(place) for trigger in self.triggers)
 
 
-def trace_payoff(chain: Paths, value: Callable[[Tensor], Tensor] | None = None) -> Discontinuities:
-    """Trace the payoff of `chain`, or another `value` of its states. It has 1 sample of `PATHS`."""
+def trace_payoff(
+    paths: Paths, value: Callable[[Tensor], Tensor] | None = None, positive: bool = False
+) -> Trace:
+    """Trace the payoff of `paths`, or another `value` of its states. It has 1 sample of `PATHS`.
+
+    With `positive`, the states that are spots are taken to stay above 0.
+    """
     try:
-        states = torch.stack(chain.run()).detach().requires_grad_().clone()
+        states = torch.stack(paths.run()).detach().requires_grad_().clone()
         tracer, entries = Tracer(), states[:, 0, 0].numel()
-        tracer.write(chain.start, _unknown([SPOTS] * chain.start.numel(), chain.start, path=False))
-        for place, (name, term) in enumerate(chain.terms.items()):
-            lows, highs = chain.term_ranges[name]
+        tracer.write(paths.start, _unknown([SPOTS] * paths.start.numel(), paths.start, path=False))
+        for place, (name, term) in enumerate(paths.terms.items()):
+            lows, highs = paths.term_ranges[name]
             tracer.write(term, _within(lows, highs, place))
+        for latent in paths.latent_states():  # it is random, but no spot moves it
+            tracer.write(latent, _unknown([TERMS] * latent.numel(), latent, path=False))
         bits = np.arange(PATHS * entries).reshape(PATHS, len(states), -1).swapaxes(0, 1)
         tracer.write(states, _unknown((1 << FIRST_ENTRY + int(bit) for bit in bits.flat), states))
-        result = tracer.read(tracer.trace(partial(value or chain.value, states)))[0, 0]
+        for spots in (paths.start, states) if positive else ():
+            for each in tracer.read(spots[..., : paths.dynamics.assets]).flat:
+                each.low = TINY
+        result = tracer.read(tracer.trace(partial(value or paths.value, states)))[0, 0]
     except Exception:  # a fault of the code's own shows when it runs, with its cause
-        return Discontinuities("code that cannot be traced")
+        return Trace("code that cannot be traced")
     layouts = {call: _layout(gaps, entries) for call, gaps in tracer.tested.items()}
     counts = {call for call, gaps in tracer.tested.items() if all(gap.flat for gap in gaps.flat)}
     mixes = result.reads >> FIRST_ENTRY + entries or any(
@@ -95,14 +114,16 @@ def trace_payoff(chain: Paths, value: Callable[[Tensor], Tensor] | None = None) 
     )
     hidden = tracer.escape or result.hidden or ("code that mixes paths" if mixes else None)
     layouts |= dict.fromkeys(counts)
-    return Discontinuities(hidden, _fewest(result.jumps), result.kinked, layouts)
+    return Trace(hidden, _fewest(result.discontinuities), result.kinked, layouts, positive)
 
 
-def trace_steps(chain: Paths) -> Discontinuities:
-    """Trace the law of each step of `chain` that starts from a random state."""
+def trace_steps(paths: Paths, first: int = 1) -> Trace:
+    """Trace the law of each step from `first` on. Those after step 0 start from a random state."""
     found, escape = [], None
     try:
-        for step, before in zip(chain.steps[1:], chain.run(), strict=False):
+        for step, before in list(zip(paths.steps, [paths.start, *paths.run()], strict=False))[
+            first:
+        ]:
             state, tracer = before.detach().requires_grad_().clone(), Tracer()
             tracer.write(state, _unknown([1 << FIRST_ENTRY] * state.numel(), state))
             parts = tracer.trace(lambda: vars(step.law(state)))  # noqa: B023 (called at once)
@@ -113,7 +134,7 @@ def trace_steps(chain: Paths) -> Discontinuities:
     except Exception:
         escape = "code that cannot be traced"
     result = derive(found)
-    return Discontinuities(escape or result.hidden, tuple(result.jumps), result.kinked)
+    return Trace(escape or result.hidden, tuple(result.discontinuities), result.kinked)
 
 
 def _unknown(reads: Iterable[int], like: Tensor, path: bool = True) -> TracedArray:
@@ -150,18 +171,35 @@ def _layout(distances: TracedArray, entries: int) -> Layout | None:
     return None
 
 
-def _fewest(jumps: Iterable[Discontinuity]) -> tuple[Discontinuity, ...]:
-    """Jumps that cover the same places. A test that is a jump by itself need be in no other."""
-    jumps = set(jumps)
+def _fewest(discontinuities: Iterable[Discontinuity]) -> tuple[Discontinuity, ...]:
+    """The fewest at the same places. A trigger that stands by itself need be in no other."""
+    discontinuities = set(discontinuities)
     while True:
-        alone = {test for jump in jumps if len(jump.tests) == 1 for test in jump.tests}
-        rests = ((jump.tests - alone, jump.last) for jump in jumps)
-        fewer = {Discontinuity(tests, last or len(tests) == 1) for tests, last in rests if tests}
-        fewer |= {Discontinuity(frozenset([test]), True) for test in alone}
-        if fewer == jumps:
-            return tuple(sorted(jumps, key=lambda jump: sorted(map(_position, jump.tests))))
-        jumps = fewer
+        alone = {
+            trigger
+            for discontinuity in discontinuities
+            if len(discontinuity.triggers) == 1
+            for trigger in discontinuity.triggers
+        }
+        rests = (
+            (discontinuity.triggers - alone, discontinuity.last)
+            for discontinuity in discontinuities
+        )
+        fewer = {
+            Discontinuity(triggers, last or len(triggers) == 1)
+            for triggers, last in rests
+            if triggers
+        }
+        fewer |= {Discontinuity(frozenset([trigger]), True) for trigger in alone}
+        if fewer == discontinuities:
+            return tuple(
+                sorted(
+                    discontinuities,
+                    key=lambda discontinuity: sorted(map(_position, discontinuity.triggers)),
+                )
+            )
+        discontinuities = fewer
 
 
-def _position(test: TracedTrigger) -> tuple[int, int]:
-    return test.call, test.element
+def _position(trigger: TracedTrigger) -> tuple[int, int]:
+    return trigger.call, trigger.element

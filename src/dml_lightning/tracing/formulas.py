@@ -15,7 +15,7 @@ TERM = "term"  #: that of a varied term. Its operands are the places of the term
 
 
 def has_formula(traced: Traced, most: int) -> bool:
-    """Whether formulas lead from the path to `fact`, by `most` steps or fewer."""
+    """Whether formulas lead from the path to `traced`, by `most` steps or fewer."""
     waiting, seen = [traced], set[Traced]()
     while waiting and len(seen) <= most:
         if (part := waiting.pop()).constant or part in seen:
@@ -28,7 +28,7 @@ def has_formula(traced: Traced, most: int) -> bool:
 
 
 class Evaluation:
-    """The values of facts that have formulas, given the path's entries by their number."""
+    """The traced values that have formulas, given the path's entries by their number."""
 
     def __init__(self, entry: Callable[[int], Tensor], terms: Sequence[Tensor] = ()) -> None:
         self.entry, self.terms = entry, terms

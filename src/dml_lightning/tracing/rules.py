@@ -1,6 +1,6 @@
-"""The torch functions whose jumps are known, by name. Any other is taken to hide one.
+"""The torch functions whose discontinuities are known, by name. Any other is taken to hide one.
 
-A rule has the function's own arguments, with an array of facts in place of each tensor. A call
+A rule has the function's own arguments, with traced values in place of each tensor. A call
 that does not fit the rule's signature, such as `div(rounding_mode=...)`, is unknown too.
 """
 
@@ -22,13 +22,13 @@ Dims = int | Sequence[int] | None
 
 
 def each(function: Callable[..., Traced], *operands: Any) -> TracedArray:
-    """Apply `function` element by element. An operand is an array of facts, or a number."""
+    """Apply `function` element by element. An operand is an array of traced values, or a number."""
     arrays = [as_traced(operand) for operand in operands]
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), dtype=object)
 
 
 def as_traced(operand: Any) -> TracedArray:
-    """An array of facts, from one or from a number."""
+    """An array of traced values, from one or from a number."""
     known = isinstance(operand, np.ndarray | Traced)
     return np.asarray(operand if known else constant(operand), dtype=object)
 

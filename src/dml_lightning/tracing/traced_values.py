@@ -1,7 +1,8 @@
 """What can be proved about one number in a payoff, for every path at once.
 
-This is abstract interpretation. Each rule takes facts about the operands to facts about the result,
-and errs only towards knowing less. So a jump that shows on one path in a billion is still found.
+This is abstract interpretation. Each rule takes what is known of the operands to what is known of
+the result, and errs only towards knowing less. So a discontinuity that shows on one path in a
+billion is still found.
 """
 
 import math
@@ -28,9 +29,9 @@ class TracedTrigger:
 
 @dataclass(frozen=True)
 class Discontinuity:
-    """Where the `last` of some tests switches as the path rises, or else the first."""
+    """Where the `last` of some triggers switches as the path rises, or else the first."""
 
-    tests: frozenset[TracedTrigger]
+    triggers: frozenset[TracedTrigger]
     last: bool
 
 
@@ -41,14 +42,16 @@ class Event:
     every: bool
     outcomes: frozenset[tuple[TracedTrigger, bool]]
 
-    def jumps(self) -> frozenset[Discontinuity]:
-        """Tests that switch the same way make one jump, however many they are."""
+    def discontinuities(self) -> frozenset[Discontinuity]:
+        """Triggers that switch the same way make one discontinuity, however many they are."""
         groups: dict[Trend, set[TracedTrigger]] = {}
-        for test, outcome in self.outcomes:
-            groups.setdefault(_times(test.distance.trend, 1 if outcome else -1), set()).add(test)
+        for trigger, outcome in self.outcomes:
+            groups.setdefault(_times(trigger.distance.trend, 1 if outcome else -1), set()).add(
+                trigger
+            )
         return frozenset(
-            Discontinuity(frozenset(tests), len(tests) == 1 or self.every == (trend == 1))
-            for trend, tests in groups.items()
+            Discontinuity(frozenset(triggers), len(triggers) == 1 or self.every == (trend == 1))
+            for trend, triggers in groups.items()
         )
 
 
@@ -60,13 +63,13 @@ class Traced:
     high: float = math.inf
     trend: Trend = 0
     reads: int = 0  #: a bit for each input and each entry of the path that it depends on
-    flat: bool = True  #: between its jumps, it does not depend on the path
+    flat: bool = True  #: between its discontinuities, it does not depend on the path
     kinked: bool = False
     partial: bool = False  #: it can be NaN, of which its bounds and its trend say nothing
-    jumps: frozenset[Discontinuity] = field(default_factory=frozenset)
-    hidden: str | None = None  #: the function through which it may jump unseen
+    discontinuities: frozenset[Discontinuity] = field(default_factory=frozenset)
+    hidden: str | None = None  #: the function through which it may be discontinuous unseen
     event: Event | None = None  #: what it is the indicator of
-    #: If it is `offset` plus a weighted sum of other facts, their weights. Then x + y - y is x.
+    #: If it is `offset` plus a weighted sum of others, their weights. Then x + y - y is x.
     weights: "dict[Traced, float] | None" = None
     offset: float = 0.0
     #: The name of the torch function that gives it, and the operands, if it is so simple.
@@ -78,14 +81,14 @@ class Traced:
 
     @property
     def continuous(self) -> bool:
-        return not (self.jumps or self.hidden)
+        return not (self.discontinuities or self.hidden)
 
     @property
     def sign(self) -> Trend:
         return 1 if self.low >= 0 else -1 if self.high <= 0 else None
 
     def linear(self) -> "tuple[dict[Traced, float], float]":
-        """It as a weighted sum of facts, and an offset."""
+        """It as a weighted sum of traced values, and an offset."""
         if self.constant:
             return {}, self.low
         return ({self: 1.0}, 0.0) if self.weights is None else (self.weights, self.offset)
@@ -133,8 +136,12 @@ def derive(
         result.kinked |= each.kinked
         result.partial |= each.partial
         result.hidden = result.hidden or each.hidden
-        if each.jumps:
-            result.jumps = result.jumps | each.jumps if result.jumps else each.jumps
+        if each.discontinuities:
+            result.discontinuities = (
+                result.discontinuities | each.discontinuities
+                if result.discontinuities
+                else each.discontinuities
+            )
     result.kinked |= kinked and (not result.flat or bool(result.reads & SPOTS))
     result.trend = None if not result.continuous else 0 if result.flat else trend
     return result
@@ -147,13 +154,13 @@ def given_by(new: Traced, function: str, *operands: Traced) -> Traced:
 
 
 def stepwise(operands: Sequence[Traced], name: str) -> Traced:
-    """A function with jumps of its own, such as `floor`. On flat operands it adds none."""
+    """A discontinuous function, such as `floor`. On flat operands it adds no discontinuity."""
     result = derive(operands, kinked=True)
     return result if result.flat else hide(result, name)
 
 
 def hide(traced: Traced, name: str) -> Traced:
-    """A function of `fact`, called `name`, of which nothing is known."""
+    """A function of `traced`, called `name`, of which nothing is known."""
     if traced.constant:
         return traced
     return replace(derive([traced]), trend=None, hidden=traced.hidden or name)
@@ -166,7 +173,7 @@ def common_trend(trends: Sequence[Trend]) -> Trend:
 
 
 def scale(traced: Traced, factor: float) -> Traced:
-    """`fact` times a number."""
+    """`traced` times a number."""
     if factor == 1:
         return traced
     if traced.constant:
@@ -217,14 +224,14 @@ def minimum(first: Traced, second: Traced) -> Traced:
 
 
 def absolute(traced: Traced, kinked: bool = True) -> Traced:
-    """|fact|. An even power of it is not `kinked`."""
+    """|traced|. An even power of it is not `kinked`."""
     if traced.sign:
         return scale(traced, traced.sign)
     return derive([traced], 0, max(-traced.low, traced.high), None, kinked)
 
 
 def reciprocal(traced: Traced) -> Traced:
-    """1 / fact. Where that can be 1 / 0 it may hide a jump, as in x / |x|."""
+    """1 / traced. Where that can be 1 / 0 it may hide a discontinuity, as in x / |x|."""
     if traced.low > 0 or traced.high < 0:
         side = 1 if traced.low > 0 else -1
         return monotone(traced, lambda value: 1 / value or side * TINY, -1)
@@ -235,15 +242,21 @@ def reciprocal(traced: Traced) -> Traced:
 
 def indicator(event: Event) -> Traced:
     """1 on the event, else 0."""
-    tested = derive([test.distance for test, _ in event.outcomes], 0, 1)
-    return replace(tested, trend=None, flat=True, jumps=tested.jumps | event.jumps(), event=event)
+    tested = derive([trigger.distance for trigger, _ in event.outcomes], 0, 1)
+    return replace(
+        tested,
+        trend=None,
+        flat=True,
+        discontinuities=tested.discontinuities | event.discontinuities(),
+        event=event,
+    )
 
 
 def negate(traced: Traced) -> Traced:
     """Not, of a number that is 0 or 1."""
     if traced.event is None:
         return constant(not traced.low) if traced.constant else derive([traced], 0, 1)
-    outcomes = frozenset((test, not outcome) for test, outcome in traced.event.outcomes)
+    outcomes = frozenset((trigger, not outcome) for trigger, outcome in traced.event.outcomes)
     return replace(traced, event=Event(not traced.event.every, outcomes))
 
 
@@ -262,10 +275,10 @@ def select(condition: Traced, chosen: Traced, otherwise: Traced) -> Traced:
     if condition.constant:
         return chosen if condition.low else otherwise
     if condition.event and len(condition.event.outcomes) == 1:
-        ((test, outcome),) = condition.event.outcomes
+        ((trigger, outcome),) = condition.event.outcomes
         above, below = (chosen, otherwise) if outcome else (otherwise, chosen)
-        if (factor := _multiple(above - below, test.distance)) is not None:
-            return below + scale(maximum(test.distance, ZERO), factor)
+        if (factor := _multiple(above - below, trigger.distance)) is not None:
+            return below + scale(maximum(trigger.distance, ZERO), factor)
     low, high = min(chosen.low, otherwise.low), max(chosen.high, otherwise.high)
     return derive([condition, chosen, otherwise], low, high)
 
@@ -282,8 +295,16 @@ def _connect(first: Traced, second: Traced, every: bool) -> Traced:
     if len(events) < 2 or any(e.every != every and len(e.outcomes) > 1 for e in events):
         return derive([first, second], 0, 1)
     event = Event(every, events[0].outcomes | events[1].outcomes)
-    nested = (test.distance.jumps for test, _ in event.outcomes if test.distance.jumps)
-    return replace(derive([first, second], 0, 1), jumps=event.jumps().union(*nested), event=event)
+    nested = (
+        trigger.distance.discontinuities
+        for trigger, _ in event.outcomes
+        if trigger.distance.discontinuities
+    )
+    return replace(
+        derive([first, second], 0, 1),
+        discontinuities=event.discontinuities().union(*nested),
+        event=event,
+    )
 
 
 def _add(first: Traced, second: Traced) -> Traced:
@@ -318,7 +339,7 @@ def _multiply(first: Traced, second: Traced) -> Traced:
 
 
 def _multiple(traced: Traced, unit: Traced) -> float | None:
-    """The number c for which `fact` is c × `unit`, if there is one."""
+    """The number c for which `traced` is c × `unit`, if there is one."""
     (weights, offset), (units, unit_offset) = traced.linear(), unit.linear()
     if not (traced.continuous and unit.continuous and units and weights.keys() == units.keys()):
         return None

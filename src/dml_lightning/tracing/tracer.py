@@ -1,6 +1,7 @@
-"""Running code once, with a fact beside each number that depends on the path."""
+"""Running code once, with a traced value beside each number that depends on the path."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -42,7 +43,7 @@ _LOGIC = {"and", "or", "xor", "invert", "bitwise_and", "bitwise_or", "bitwise_xo
 
 
 class Tracer(Watcher):
-    """Keeps the facts by storage, so that views and changes in place need no rule of their own."""
+    """Keeps the traced values by storage, so that views and changes in place need no rules."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -50,10 +51,10 @@ class Tracer(Watcher):
         self.tested: dict[int, TracedArray] = {}  #: the distances of each comparison, by its number
         self._facts: dict[int, TracedArray] = {}
         self._seen: dict[int, Tensor] = {}  # held, so that no address is used twice
-        self._tests: dict[object, TracedTrigger] = {}
+        self._triggers: dict[object, TracedTrigger] = {}
 
     def trace(self, code: Callable[[], Result]) -> Result:
-        """Run `code`, whose inputs have been given their facts by `write`."""
+        """Run `code`, whose inputs have been given their traced values by `write`."""
         with _Census(self._seen):
             code()
         with self:
@@ -63,13 +64,13 @@ class Tracer(Watcher):
         return result
 
     def read(self, tensor: Tensor) -> TracedArray:
-        """The facts of a tensor's entries."""
+        """The traced values of a tensor's entries."""
         if _address(tensor) not in self._facts:
             return _constants(tensor)
         return as_traced(self._facts[_address(tensor)][self._places(tensor)])
 
     def write(self, tensor: Tensor, known: TracedArray) -> None:
-        """Set the facts of a tensor's entries."""
+        """Set the traced values of a tensor's entries."""
         if not tensor.numel():
             return
         if _address(tensor) not in self._facts:
@@ -101,7 +102,7 @@ class Tracer(Watcher):
         return result
 
     def _follow(self, call: Call, operands: list[Tensor]) -> Any:
-        """Make a call on numbers that vary, and give its result their facts."""
+        """Make a call on numbers that vary, and give its result their traced values."""
         if call.name in _DETACHING and not call.in_place:
             result = call.run().clone()
             self.write(result, each(_detached, self.read(operands[0])))
@@ -126,7 +127,7 @@ class Tracer(Watcher):
         return result
 
     def _deduce(self, call: Call) -> Any:
-        """The facts of a call's results, or None if no rule knows them."""
+        """The traced values of a call's results, or None if no rule knows them."""
         name, args, keywords = call.name, call.args, call.keywords
         try:
             if call.is_comparison:
@@ -156,11 +157,11 @@ class Tracer(Watcher):
         gaps = self.tested[self.comparisons] = each(
             Traced.__sub__, *map(self._translate, call.sides)
         )
-        results = [self._test(gap, element) for element, gap in enumerate(gaps.flat)]
+        results = [self._trigger(gap, element) for element, gap in enumerate(gaps.flat)]
         positive = np.array(results, dtype=object).reshape(gaps.shape)
         return positive if call.outcome else each(traced_values.negate, positive)
 
-    def _test(self, distance: Traced, element: int) -> Traced:
+    def _trigger(self, distance: Traced, element: int) -> Traced:
         if distance.partial and not distance.flat:
             return traced_values.hide(
                 distance, "a comparison with a root or logarithm that can be NaN"
@@ -170,9 +171,9 @@ class Tracer(Watcher):
         if distance.flat:
             return derive([distance], 0, 1, kinked=True)
         weights, offset = distance.linear()
-        key = frozenset(weights.items()), offset  # the same test twice is one jump
-        test = self._tests.setdefault(key, TracedTrigger(distance, self.comparisons, element))
-        return traced_values.indicator(Event(True, frozenset([(test, True)])))
+        key = frozenset(weights.items()), offset  # the same trigger twice is one discontinuity
+        trigger = self._triggers.setdefault(key, TracedTrigger(distance, self.comparisons, element))
+        return traced_values.indicator(Event(True, frozenset([(trigger, True)])))
 
     def _move(self, call: Call) -> TracedArray:
         """Make the same call on the entries' numbers, to see where each one goes."""
@@ -274,7 +275,14 @@ def _stored(known: TracedArray, tensor: Tensor) -> TracedArray:
         return truth(rounded) if tensor.dtype == torch.bool else rounded
 
     values = tensor.detach().double().numpy()
+    if known.size < values.size:  # one rule stood for several numbers, as for the ranks of a sort
+        known = each(_distinct, np.broadcast_to(known, values.shape))
     return as_traced(np.frompyfunc(store, 2, 1)(np.broadcast_to(known, values.shape), values))
+
+
+def _distinct(traced: Traced) -> Traced:
+    """Another number of which the same is known, so that the two do not cancel."""
+    return traced if traced.event else replace(traced, weights=None, offset=0.0, formula=None)
 
 
 def _detached(traced: Traced) -> Traced:

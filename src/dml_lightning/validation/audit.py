@@ -15,7 +15,8 @@ import torch
 from torch import Tensor
 
 from dml_lightning.contracts.autocall import Autocall
-from dml_lightning.contracts.options import Option
+from dml_lightning.contracts.option import Option
+from dml_lightning.labels.analysis import DISCONTINUOUS_PRICE, price_is_discontinuous
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import Estimator, with_autograd
 from dml_lightning.labels.estimators.score import LikelihoodRatio
@@ -64,6 +65,8 @@ def audit(product: Product, labels: Labels, estimator: Estimator | None = None) 
     limit = -torch.special.ndtri(torch.tensor(_FALSE_ALARMS / (2 * moments))).item()
     worst = {kind: each.abs().max().item() for kind, each in scores.items()}
     for kind, lower in (("delta", "price"), ("gamma", "delta")):
+        if worst.get(kind, 0) > limit and _price_explains(product, estimator):
+            return Audit("failed", f"The audit failed. {DISCONTINUOUS_PRICE}", worst[kind], noise)
         if worst.get(kind, 0) > limit:
             message = (
                 f"The audit failed: the {kind} labels disagree with the {lower} labels by "
@@ -74,6 +77,11 @@ def audit(product: Product, labels: Labels, estimator: Estimator | None = None) 
     if rows.gamma_pairs and "gamma" not in scores:
         message += " The gammas were not: on these spots, that needs cross gammas."
     return Audit("passed", message, max(worst.values()), noise)
+
+
+def _price_explains(product: Product, estimator: Estimator | None) -> bool:
+    """No derivative shows a discontinuity in the price itself, however sound its labels are."""
+    return bool(estimator and not estimator.bias(product) and price_is_discontinuous(product))
 
 
 def _all_scores(product: Product, rows: Labels) -> dict[str, Tensor]:
@@ -159,8 +167,8 @@ def _advice(product: Product, estimator: Estimator | None, kind: str) -> str:
         causes.append(f"the payoff{declared}")
     score = LikelihoodRatio()
     way_out = "none" if score.obstacle(product) or score.bias(product) else "lrm"
-    advice = f"Use labels={way_out}." if estimator else "The likelihood ratio allows any jump."
-    return f"Look for a jump in {', or in '.join(causes)}. {advice}"
+    advice = f"Use labels={way_out}." if estimator else "The likelihood ratio allows any payoff."
+    return f"Look for a discontinuity in {', or in '.join(causes)}. {advice}"
 
 
 def label_noise(inputs: Tensor, rows: Labels) -> dict[str, float]:

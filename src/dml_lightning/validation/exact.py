@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.barrier import Barrier
 from dml_lightning.contracts.bridge import Bridge
 from dml_lightning.contracts.legs import Level, normal_pdf
-from dml_lightning.contracts.options import Option
+from dml_lightning.contracts.option import Option
 from dml_lightning.labels.conditioning import closed_forms
 from dml_lightning.models.base import Gaussian
 from dml_lightning.models.brownian import Brownian
@@ -32,6 +33,8 @@ def exact_price(product: Product) -> Callable[[Tensor], Tensor] | None:
     built_in = product.properties.built_in_model and product.properties.built_in_payoff
     if not built_in or option.ramp or product.exercise:
         return None
+    if isinstance(option, Barrier) and option.seasoned:
+        return None
     if not product.additive or (option.averages and product.dates > 1):
         return None
     if closed_forms.is_pair(product):
@@ -49,19 +52,19 @@ def exact_price(product: Product) -> Callable[[Tensor], Tensor] | None:
 
 
 def _still(product: Product, inputs: Tensor) -> tuple[Paths, list[Gaussian]]:
-    """The chain with no noise and no jump, and the law of each step's move."""
+    """The paths with no noise and no jump, and the law of each step's move."""
     draws = inputs.new_zeros(product.steps, 1, 1, product.dynamics.factors)
     draws[..., product.assets : 2 * product.assets] = -math.inf  # Merton's counts
-    chain = product.chain(inputs, draws)
-    return chain, [step.law(torch.zeros_like(chain.start)) for step in chain.steps]
+    paths = product.chain(inputs, draws)
+    return paths, [step.law(torch.zeros_like(paths.start)) for step in paths.steps]
 
 
 def _european(product: Product, inputs: Tensor) -> Tensor:
     """Black's or Bachelier's formula, or Merton's series."""
-    chain, moves = _still(product, inputs)
-    dynamics, weights = chain.dynamics, product.weights.to(inputs)
-    option = closed_forms.own_terms(chain)
-    mean = sum((move.mean for move in moves), chain.start)
+    paths, moves = _still(product, inputs)
+    dynamics, weights = paths.dynamics, product.weights.to(inputs)
+    option = closed_forms.own_terms(paths)
+    mean = sum((move.mean for move in moves), paths.start)
     if dynamics.logarithmic:
         mean, weights = mean + weights.log(), torch.ones_like(weights)
     loadings = (weights * move.scale for move in moves)
@@ -72,15 +75,15 @@ def _european(product: Product, inputs: Tensor) -> Tensor:
     mean, chances = mean @ weights, inputs.new_ones(1, 1, 1)
     if isinstance(dynamics, Merton):
         intensity, size, deviation = (t.reshape(-1, 1) for t in dynamics.jump_terms(inputs))
-        chances = poisson_chances(intensity * (chain.times[..., -1] - chain.age))
+        chances = poisson_chances(intensity * (paths.times[..., -1] - paths.age))
         counts = torch.arange(len(chances)).to(inputs).view(-1, 1, 1)
         mean, variance = mean + counts * size, variance + counts * deviation.square()
     level = Level(mean, torch.as_tensor(variance).clamp(min=1e-100).sqrt(), dynamics.logarithmic)
-    return ((chances * _legs(option, level)).sum(0) * chain.discounts[..., -1])[:, 0]
+    return ((chances * _legs(option, level)).sum(0) * paths.discounts[..., -1])[:, 0]
 
 
 def _legs(option: Option, level: Level) -> Tensor:
-    return torch.stack([leg.expectation(level) for leg in option.legs]).sum(0)
+    return torch.stack([leg.expectation(level) for leg in option.last_legs([])]).sum(0)
 
 
 class _Quadrature:
@@ -90,18 +93,18 @@ class _Quadrature:
         assert option.knock is not None
         self.product, self.option, self.knock = product, option, option.knock
         self.logarithmic = product.dynamics.logarithmic
-        chain, moves = _still(product, product.centre[None])
+        paths, moves = _still(product, product.centre[None])
         #: The mean and the deviation of each move. Rounded, so that equal steps share a kernel.
         self.moves = [
             (float(f"{move.mean.item():.13g}"), float(f"{move.scale.item():.13g}"))
             for move in moves
         ]
-        self.discounts = chain.discounts.flatten().tolist()
+        self.discounts = paths.discounts.flatten().tolist()
         if self.knock.continuous:  # a hit is discounted from the middle of its step
             self.at_hit = [math.sqrt(a * b) for a, b in pairwise([1, *self.discounts])]
         else:
             self.at_hit = self.discounts
-        self.watched = len(moves) - (not (self.knock.watch_expiry or self.knock.continuous))
+        self.monitored = len(moves) - (not (self.knock.watch_expiry or self.knock.continuous))
         spots = product.place(product.centre.new_tensor([[-5], [5]]))
         self.starts = product.dynamics.start(torch.cat([spots, product.test_inputs()]))
         self._values = lru_cache(1)(self._first_values)
@@ -110,34 +113,42 @@ class _Quadrature:
         """Whether the steps are long enough for the nodes to resolve them."""
         nodes = _PANEL_NODES * sum(self._panels(*self._span(self.starts))[1])
         kernels = 1 + sum(before != after for before, after in pairwise(self.moves))
-        cost = nodes**2 * kernels * (self.watched > 1)
+        cost = nodes**2 * kernels * (self.monitored > 1)
         return nodes <= _MAX_NODES and cost <= _MAX_KERNEL_VALUES
 
     def __call__(self, inputs: Tensor) -> Tensor:
         start = self.product.dynamics.start(inputs)
-        if self.watched:
+        if self.monitored:
             span = self._span(torch.cat([self.starts, start.detach().to(self.starts)]))
             nodes, weights, values = (part.to(inputs) for part in self._values(*span))
             kernel = self._kernel(start, nodes, weights, *self.moves[0])
-            price = self._earlier(0, kernel, values)
+            price = self._earlier(0, kernel, values) + self._paid_at_once(start)
         else:
-            price = self._unwatched(start[:, 0])
+            price = self._unmonitored(start[:, 0])
         if self.knock.knocks_in:
             price = _european(self.product, inputs) - price
         return price
 
+    def _paid_at_once(self, start: Tensor) -> Tensor | float:
+        """A spot that is past a continuous barrier gets its rebate now, and not in mid-step."""
+        if not (self.knock.continuous and self.knock.rebate_at_hit):
+            return 0.0
+        bridge = Bridge(start[:, None], start[:, None], start[:, None], self.logarithmic)
+        past = ~bridge.starts_between(*self.knock.corridor)[:, 0]
+        return past.to(start) * self.knock.rebate * (1 - self.at_hit[0])
+
     def _first_values(self, low: float, high: float) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes, their weights, and the discounted values on them on the first date."""
         nodes, weights = self._nodes(low, high)
-        values = self._unwatched(nodes)
+        values = self._unmonitored(nodes)
         kernel = lru_cache(1)(partial(self._kernel, nodes[:, None], nodes, weights))
-        for date in range(self.watched - 1, 0, -1):
+        for date in range(self.monitored - 1, 0, -1):
             values = self._earlier(date, kernel(*self.moves[date]), values)
         return nodes, weights, values
 
-    def _unwatched(self, states: Tensor) -> Tensor:
-        """The value on the last watched date. A knock-in is the option less this knock-out."""
-        shift, deviation = (0.0, 0.0) if self.watched == len(self.moves) else self.moves[-1]
+    def _unmonitored(self, states: Tensor) -> Tensor:
+        """The value on the last monitored date. A knock-in is the option less this knock-out."""
+        shift, deviation = (0.0, 0.0) if self.monitored == len(self.moves) else self.moves[-1]
         level = Level(states + shift, states.new_tensor(deviation), self.logarithmic)
         forgone = self.knock.rebate * self.knock.knocks_in
         return (_legs(self.option, level) - forgone) * self.discounts[-1]

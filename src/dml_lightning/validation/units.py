@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from dml_lightning.contracts.autocall import Autocall
-from dml_lightning.contracts.options import Option
+from dml_lightning.contracts.option import Option
 from dml_lightning.product import Product
 
 

@@ -1,6 +1,6 @@
 """Built-in options as smooth functions of the inputs, with their kinks integrated out too.
 
-That leaves less noise than the general method of `jumps/` on few dates, and allows a gamma.
+That leaves less noise than pre-integration on few dates, and allows a gamma.
 """
 
 import math
@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.knock import Knock
 from dml_lightning.contracts.legs import Level
-from dml_lightning.contracts.options import Knock, Option
+from dml_lightning.contracts.option import Option
 from dml_lightning.labels.conditioning import two_assets
 from dml_lightning.market.curves import numbers_in
 from dml_lightning.models.base import Gaussian
@@ -58,43 +59,43 @@ def has_lower_variance(product: Product) -> bool:
     return whole_move and product.dates <= _MOST_DATES and not averages
 
 
-def conditional_value(chain: Paths) -> Tensor:
+def conditional_value(paths: Paths) -> Tensor:
     """The discounted payoff of each path, (samples, paths), with the last step in closed form.
 
     On a barrier's dates the path is drawn from the law of survivors and weighted by the chance
     of surviving: the one-step survival of Glasserman and Staum (2001).
     """
-    option = own_terms(chain)
-    value = _surviving_value(chain, option, option.knock)
+    option = own_terms(paths)
+    value = _surviving_value(paths, option, option.knock)
     if option.knock is not None and option.knock.knocks_in:
-        value = _surviving_value(chain, option, None) - value
-    return value * chain.discounts[..., -1]
+        value = _surviving_value(paths, option, None) - value
+    return value * paths.discounts[..., -1]
 
 
-def own_terms(chain: Paths) -> Option:
-    """The chain's option, with each term that is an input as (samples, 1)."""
-    terms = {name: each.movedim(0, -1).unsqueeze(-1) for name, each in chain.terms.items()}
-    option = chain.payoff.with_values(**terms) if terms else chain.payoff
+def own_terms(paths: Paths) -> Option:
+    """The paths' option, with each term that is an input as (samples, 1)."""
+    terms = {name: each.movedim(0, -1).unsqueeze(-1) for name, each in paths.terms.items()}
+    option = paths.payoff.with_values(**terms) if terms else paths.payoff
     assert isinstance(option, Option)
     return option
 
 
-def _surviving_value(chain: Paths, option: Option, knock: Knock | None) -> Tensor:
-    dynamics, state = chain.dynamics, chain.start
+def _surviving_value(paths: Paths, option: Option, knock: Knock | None) -> Tensor:
+    dynamics, state = paths.dynamics, paths.start
     weights = option.asset_weights(dynamics.assets).to(state)
     survival, earlier = state.new_ones(()), []
-    for index, step in enumerate(chain.steps[:-1], start=1):
-        law, noise, watched = step.law(state), step.noise, index in chain.ends
-        if watched and knock is not None:
+    for index, step in enumerate(paths.steps[:-1], start=1):
+        law, noise, monitored = step.law(state), step.noise, index in paths.ends
+        if monitored and knock is not None:
             level, direction = _level(law, weights, dynamics.logarithmic)
             chance, noise = _survive(level, direction, noise, knock)
             survival = survival * chance
         state = law.sample(noise)
-        if watched and option.averages:
+        if monitored and option.averages:
             earlier.append(dynamics.observe(state) @ weights)
-    law = chain.steps[-1].law(state)
+    law = paths.steps[-1].law(state)
     if dynamics.logarithmic and dynamics.assets == 2:
-        return two_assets.pair_value(option.legs, law, weights)
+        return two_assets.pair_value(option.last_legs([]), law, weights)
     level, _ = _level(law, weights, dynamics.logarithmic)
     return survival * sum(leg.expectation(level) for leg in option.last_legs(earlier))
 

@@ -1,4 +1,4 @@
-"""A path as a function of one normal, along a direction that lifts every state on every date."""
+"""A path as a function of one normal, along a conditioning direction that lifts every state."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.scenario import OnDemand
 from dml_lightning.simulation.paths import Paths
 
 
@@ -21,22 +22,22 @@ class Line:
 
     base: Tensor
     rise: Tensor  #: positive
-    drawn: Tensor  #: the t of the chain's own draws: (samples or 1, paths)
+    drawn: Tensor  #: the t of the paths' own draws: (samples or 1, paths)
 
     @classmethod
-    def through(cls, chain: Paths, tested: Sequence[int]) -> Self:
-        """The line through each path of `chain`, whose moves after the first ignore the state.
+    def through(cls, paths: Paths, tested: Sequence[int]) -> Self:
+        """The line through each path of `paths`, whose moves after the first ignore the state.
 
         Half of the direction lifts each of the steps `tested` in proportion to its deviation, so
-        that a date which is days away has its jump spread out as well as the last. The other half
-        moves the path's mean the most.
+        that a date which is days away has its trigger spread out as well as the last. The other
+        half moves the path's mean the most.
         """
-        origin = chain.start.new_zeros(1, 1, chain.start.shape[-1])
-        first = chain.steps[0].law(chain.start)
-        laws = [first, *(step.law(origin) for step in chain.steps[1:])]
+        origin = paths.start.new_zeros(1, 1, paths.start.shape[-1])
+        first = paths.steps[0].law(paths.start)
+        laws = [first, *(step.law(origin) for step in paths.steps[1:])]
         shift = _stack([origin, *(law.mean for law in laws[1:])], origin)
         scale = _stack([law.scale for law in laws], origin)
-        noise = _stack([step.noise for step in chain.steps], origin)
+        noise = _stack([step.noise for step in paths.steps], origin)
         lifting, mix = scale.detach().sign(), None
         if any(law.mix is not None for law in laws):
             same = torch.eye(origin.shape[-1]).to(origin)[None, None]
@@ -55,10 +56,35 @@ class Line:
         """The states, (steps, samples, paths, states), where t is `position`."""
         return torch.addcmul(self.base, self.rise, position).permute(0, 2, 3, 1)
 
+    def step_by_step(self, position: Tensor, lowest: bool = False) -> Sequence[Tensor]:
+        """As `at`, with each step worked out when it is read. `lowest` keeps only that state."""
+        bases, rises = self._steps
+
+        def state(step: int) -> Tensor:
+            states = torch.addcmul(bases[step], rises[step], position)
+            return (states.amin(0, keepdim=True) if lowest else states).permute(1, 2, 0)
+
+        return OnDemand(len(bases), state)
+
+    def on_steps(self, steps: Sequence[int], assets: int) -> tuple[Tensor, Tensor]:
+        """The spots' `base` and `rise` after some of the steps."""
+        if len(steps) == 1:
+            base, rise = (each[steps[0]][None] for each in self._steps)
+        elif list(steps) == list(range(len(steps))):
+            base, rise = self.base[: len(steps)], self.rise[: len(steps)]
+        else:
+            base, rise = self.base[list(steps)], self.rise[list(steps)]
+        return (base, rise) if base.shape[1] == assets else (base[:, :assets], rise[:, :assets])
+
     def entry(self, position: Tensor, number: int) -> Tensor:
         """One of those states, (samples, paths). They are numbered step by step."""
         bases, rises = self._entries
         return torch.addcmul(bases[number], rises[number], position)
+
+    @cached_property
+    def _steps(self) -> list[tuple[Tensor, ...]]:
+        with torch.enable_grad():
+            return [part.unbind() for part in (self.base, self.rise)]
 
     @cached_property
     def _entries(self) -> list[tuple[Tensor, ...]]:

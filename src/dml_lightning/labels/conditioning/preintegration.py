@@ -1,84 +1,89 @@
-"""Pre-integration (Griewank, Kuo, Leövey and Sloan, 2018): the jumps, integrated along one normal.
+"""Pre-integration (Griewank, Kuo, Leövey and Sloan, 2018): discontinuities, integrated out.
 
-Given the rest of the noise, each test in the payoff switches at one value of that normal, its root.
-Between sorted roots the payoff is continuous. So the sum, over those intervals, of the interval's
-probability times the payoff at a random point inside it has the payoff's mean, and is continuous
-in everything that moves the path or the roots. Autograd can then differentiate it.
+Given the rest of the noise, each trigger of the payoff is crossed at one value of one normal, its
+root. Between sorted roots the payoff is continuous. So the sum, over those intervals, of the
+interval's probability times the payoff at a random point inside it has the payoff's mean, and is
+continuous in everything that moves the path or the roots. Autograd can then differentiate it.
 """
 
 import math
+from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from dml_lightning.contracts.legs import normal_cdf
 from dml_lightning.labels.conditioning.direction import Line
-from dml_lightning.labels.conditioning.traced_roots import TracedRoots
 from dml_lightning.simulation.paths import Paths
-from dml_lightning.tracing.discontinuities import Discontinuities
+from dml_lightning.sorting import ascending
 
-MOST = 48  # each costs a call of the payoff; past it, the localised score gives more for less
-_STRATA = 4  # with more intervals, the payoff's own slope is taken at this many points
+SLOPE_POINTS = 4
 _NEGLIGIBLE = 1e-11  # an interval's probability
 
 
-class Preintegration:
-    """The plan for one payoff."""
+class Roots(Protocol):
+    """Finds a payoff's roots, from its declared triggers or from its traced ones."""
 
-    def __init__(self, analysis: Discontinuities) -> None:
-        self.analysis, self.cuts = analysis, TracedRoots(analysis)
-
-    @property
-    def obstacle(self) -> str | None:
-        """Why this payoff's jumps cannot be integrated out, if they cannot."""
-        analysis = self.analysis
-        if analysis.hidden:
-            return f"the payoff may hide its jumps in {analysis.hidden}"
-        if any(test.distance.jumps for test in analysis.tests):
-            return "the payoff compares a quantity that has jumps of its own"
-        if not all(test.distance.trend for test in analysis.tests):
-            return (
-                "the payoff compares a quantity that may not be monotone as all spots rise, such "
-                "as a spread, a ratio or an abs()"
-            )
-        if (count := max(len(analysis.jumps), len(self.cuts.groups))) > MOST:
-            return f"the payoff has {count:,} jumps, and at most {MOST} are integrated out"
-        return None
+    #: A call's graph spans every date, so many intervals share `SLOPE_POINTS` of them.
+    costly_slopes: bool
 
     @property
-    def graphs(self) -> int:
-        """How many calls of the payoff keep their graph until the derivatives are taken."""
-        called = len(self.cuts.groups) - len(self.cuts.simple)
-        return called + min(len(self.analysis.jumps) + 1, _STRATA)
+    def count(self) -> int: ...
 
-    def value(self, chain: Paths, order: int = 1) -> Tensor:
-        """Each path's discounted payoff, (samples, paths), with derivatives right to `order`."""
-        if not self.analysis.jumps:
-            return chain.value(chain.run())
-        line = Line.through(chain, self.cuts.tested_steps(chain))
-        with torch.enable_grad():
-            cuts = self.cuts.locate(chain, line, order)
-        edges = normal_cdf(cuts.sort(0).values if len(cuts) > 1 else cuts)
-        lower = torch.cat([torch.zeros_like(edges[:1]), edges])
-        chances = torch.cat([edges, torch.ones_like(edges[:1])]) - lower
-        share, sampled = normal_cdf(line.drawn), order == 1 and len(chances) > _STRATA
+    @property
+    def calls(self) -> int:
+        """About how many calls of the payoff a path takes."""
 
-        def pay(below: Tensor, chance: Tensor, within: Tensor) -> Tensor:
-            """The payoff at a share of the way through an interval's probability."""
-            centred = (2 * torch.addcmul(below, chance, within) - 1).clamp(-1 + 1e-15, 1 - 1e-15)
-            return chain.value(line.at(torch.erfinv(centred) * math.sqrt(2)))
+    @property
+    def graphs(self) -> int: ...
 
-        total = chances.new_zeros(())
-        for below, chance in zip(lower.unbind(), chances.unbind(), strict=True):
-            if chance.max() > _NEGLIGIBLE:
-                with torch.set_grad_enabled(not sampled):
-                    cash = pay(below, chance, share)
-                total = torch.addcmul(total, chance, cash)
-        # Σ chance × ∇cash is a mean over t, so a few stratified points stand for all the intervals.
-        for stratum in range(_STRATA * sampled):
-            quantile = ((stratum + share) / _STRATA).clamp(1e-15, 1 - 1e-15)
-            interval = (edges < quantile).sum(0, keepdim=True, dtype=torch.uint8).long()
-            below, chance = lower.gather(0, interval)[0], chances.gather(0, interval)[0]
-            cash = pay(below, chance, ((quantile - below) / chance).detach())
-            total = total + (cash - cash.detach()) / _STRATA
-        return total
+    @property
+    def cost(self) -> float: ...
+
+    def tested_steps(self, paths: Paths) -> list[int]: ...
+
+    def locate(self, paths: Paths, line: Line, order: int) -> Tensor: ...
+
+    def value_along(self, paths: Paths, line: Line) -> Callable[[Tensor], Tensor]:
+        """The map from a position on the line to each path's discounted payoff there."""
+
+
+def preintegrated_value(paths: Paths, roots: Roots, order: int = 1) -> Tensor:
+    """Each path's discounted payoff, (samples, paths), with derivatives right to `order`."""
+    if not roots.count:
+        return paths.value(paths.run())
+    line = Line.through(paths, roots.tested_steps(paths))
+    with torch.enable_grad():
+        located = roots.locate(paths, line, order)
+    edges = normal_cdf(ascending(located))
+    lower = torch.cat([torch.zeros_like(edges[:1]), edges])
+    chances = torch.cat([edges, torch.ones_like(edges[:1])]) - lower
+    share, value_at = normal_cdf(line.drawn), roots.value_along(paths, line)
+
+    def pay(below: Tensor, chance: Tensor, within: Tensor) -> Tensor:
+        """The payoff at a share of the way through an interval's probability."""
+        centred = (2 * torch.addcmul(below, chance, within) - 1).clamp(-1 + 1e-15, 1 - 1e-15)
+        return value_at(torch.erfinv(centred) * math.sqrt(2))
+
+    total, matter = chances.new_zeros(()), (chances.flatten(1).amax(1) > _NEGLIGIBLE).tolist()
+    many = order == 1 and len(chances) > SLOPE_POINTS
+    sampled = many and roots.costly_slopes
+    for index, (below, chance) in enumerate(zip(lower.unbind(), chances.unbind(), strict=True)):
+        if not matter[index]:
+            continue
+        with torch.set_grad_enabled(not sampled):
+            cash = pay(below, chance, share)
+        if many and not sampled and index == 0:
+            # The lowest interval holds a note's put, so its slope gets a second point.
+            mirrored = (pay(below, chance, 1 - share) - cash) / 2
+            cash = cash + (mirrored - mirrored.detach())
+        total = torch.addcmul(total, chance, cash)
+    # Σ chance × ∇cash is a mean over t, so a few stratified points stand for all the intervals.
+    for stratum in range(SLOPE_POINTS * sampled):
+        quantile = ((stratum + share) / SLOPE_POINTS).clamp(1e-15, 1 - 1e-15)
+        interval = (edges < quantile).sum(0, keepdim=True, dtype=torch.uint8).long()
+        below, chance = lower.gather(0, interval)[0], chances.gather(0, interval)[0]
+        cash = pay(below, chance, ((quantile - below) / chance).detach())
+        total = total + (cash - cash.detach()) / SLOPE_POINTS
+    return total

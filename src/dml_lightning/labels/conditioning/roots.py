@@ -7,6 +7,8 @@ from torch import Tensor
 
 from dml_lightning.errors import InputError
 
+#: Where the roots are first bracketed. A normal lies beyond the ends once in 4e11 draws.
+BRACKETS = (-7, -3, -1, 1, 3, 7)
 _TOLERANCE = 1e-4  # of a root's mean error before the last Newton step, which squares it
 _OVERSHOOT = 1e-5  # to the side where a distance is positive; on the other it may be flat at 0
 _MAX_ITERATIONS = 200
@@ -56,7 +58,7 @@ def find_roots(
             guess = torch.where(trusted, root + trends * _OVERSHOOT, (low + high) / 2)
             guess = torch.where(error > _OVERSHOOT, guess, point)
     else:
-        raise InputError("The payoff's jumps could not be located. Use labels=localised.")
+        raise InputError("The payoff's discontinuities could not be located. Use labels=localised.")
     if order == 0:
         return root
     root = root - (value - value.detach()) / slope

@@ -1,128 +1,161 @@
-"""Where a payoff's jumps cut a line of paths."""
+"""Where a payoff's discontinuities lie along the conditioning direction."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from dml_lightning.labels.conditioning.direction import Line
-from dml_lightning.labels.conditioning.roots import find_roots
+from dml_lightning.labels.conditioning.preintegration import SLOPE_POINTS
+from dml_lightning.labels.conditioning.roots import BRACKETS, find_roots
 from dml_lightning.simulation.paths import Paths
 from dml_lightning.tracing.calls import distances
-from dml_lightning.tracing.discontinuities import Discontinuities
+from dml_lightning.tracing.discontinuities import Trace
 from dml_lightning.tracing.formulas import Evaluation, has_formula
 from dml_lightning.tracing.traced_values import FIRST_ENTRY, TracedTrigger
 
-# Where the roots are first bracketed. A normal lies beyond the ends once in 4e11 draws.
-_COARSE = (-7, -3, -1, 1, 3, 7)
-_FINE = (-7, -3, -2, -1.4, -0.8, -0.25, 0.25, 0.8, 1.4, 2, 3, 7)
+_FINE = (-7, -3, -2, -1.4, -0.8, -0.25, 0.25, 0.8, 1.4, 2, 3, 7)  # cheap formulas allow more
 _FORMULA_STEPS = 256  # for a group; past it, a call of the whole payoff is as quick
 
 Group = Sequence[TracedTrigger]
 
 
 class TracedRoots:
-    """Solves a payoff's tests in groups that share no entry of the path.
+    """Solves a payoff's triggers in groups that share no entry of the path.
 
     One evaluation then gives each distance of a group at a t of its own.
     """
 
-    def __init__(self, analysis: Discontinuities) -> None:
-        self.analysis = analysis
-        self.groups = _disjoint_groups(analysis.tests)
+    costly_slopes = True
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.count = trace, len(trace.discontinuities)
+        self.groups = _disjoint_groups(trace.triggers)
         #: The groups that have short formulas. The others take calls of the payoff.
         self.simple = [
             group
             for group in self.groups
-            if all(has_formula(test.distance, _FORMULA_STEPS // len(group)) for test in group)
+            if all(has_formula(trigger.distance, _FORMULA_STEPS // len(group)) for trigger in group)
         ]
 
-    def tested_steps(self, chain: Paths) -> list[int]:
-        """The steps whose states some test reads."""
-        read = torch.stack([_owners(group, chain) >= 0 for group in self.groups])
+    @property
+    def calls(self) -> int:
+        """About how many calls of the payoff a path takes."""
+        return max(self.count, len(self.groups))
+
+    @property
+    def graphs(self) -> int:
+        """How many calls of the payoff keep their graph until the derivatives are taken."""
+        return len(self.groups) - len(self.simple) + min(self.count + 1, SLOPE_POINTS)
+
+    @property
+    def cost(self) -> float:
+        """About how many plain paths' time one conditioned path takes."""
+        return self.graphs + self.count / 2 + len(self.groups)
+
+    def tested_steps(self, paths: Paths) -> list[int]:
+        """The steps whose states some trigger reads."""
+        read = torch.stack([_owners(group, paths) >= 0 for group in self.groups])
         return read.any(2).any(0).nonzero()[:, 0].tolist()
 
-    def locate(self, chain: Paths, line: Line, order: int) -> Tensor:
-        """The t of each jump, (jumps, samples, paths), with derivatives right to `order`."""
-        simple = self.simple if self._formulas_hold(chain, line) else []
+    def locate(self, paths: Paths, line: Line, order: int) -> Tensor:
+        """The t of each root, (roots, samples, paths), with derivatives right to `order`."""
+        simple = self.simple if self._formulas_hold(paths, line) else []
         others = [group for group in self.groups if group not in simple]
         roots: dict[TracedTrigger, Tensor] = {}
         for groups, points, measure in (
-            (simple, _FINE, partial(_by_formulas, chain, line)),
-            (others, _COARSE, partial(self._by_payoff, chain, line)),
+            (simple, _FINE, partial(_by_formulas, paths, line)),
+            (others, BRACKETS, partial(self._by_payoff, paths, line)),
         ):
             if not groups:
                 continue
-            grid, tests = line.base.new_tensor(points), [test for each in groups for test in each]
+            grid, triggers = (
+                line.base.new_tensor(points),
+                [trigger for each in groups for trigger in each],
+            )
             with torch.no_grad():
-                on_grid = torch.stack([measure(tests, t[None]) for t in grid])
+                on_grid = torch.stack([measure(triggers, t[None]) for t in grid])
             for group, values in zip(groups, on_grid.split(list(map(len, groups)), 1), strict=True):
-                trends = grid.new_tensor([test.distance.trend for test in group]).view(-1, 1, 1)
-                found = find_roots(partial(measure, group), grid, values, trends, order)
-                roots.update(zip(group, found.unbind(), strict=True))
-        cuts = []
-        for jump in self.analysis.jumps:
-            each = torch.stack([root for test, root in roots.items() if test in jump.tests])
-            cuts.append(each[0] if len(each) == 1 else each.amax(0) if jump.last else each.amin(0))
-        return torch.stack(cuts)
+                trends = grid.new_tensor([trigger.distance.trend for trigger in group]).view(
+                    -1, 1, 1
+                )
+                solved = find_roots(partial(measure, group), grid, values, trends, order)
+                roots.update(zip(group, solved.unbind(), strict=True))
+        found = []
+        for discontinuity in self.trace.discontinuities:
+            each = torch.stack(
+                [root for trigger, root in roots.items() if trigger in discontinuity.triggers]
+            )
+            found.append(
+                each[0] if len(each) == 1 else each.amax(0) if discontinuity.last else each.amin(0)
+            )
+        return torch.stack(found)
+
+    def value_along(self, paths: Paths, line: Line) -> Callable[[Tensor], Tensor]:
+        """The map from a position on the line to each path's discounted payoff there."""
+        return lambda position: paths.value(line.at(position))
 
     @torch.no_grad()
-    def _formulas_hold(self, chain: Paths, line: Line) -> bool:
+    def _formulas_hold(self, paths: Paths, line: Line) -> bool:
         """They keep the constants of the time of the trace, which may since have changed."""
-        tests, t = [test for group in self.simple for test in group], line.base.new_ones(1)
-        return bool(tests) and torch.allclose(
-            _by_formulas(chain, line, tests, t), self._by_payoff(chain, line, tests, t)
+        triggers, t = [trigger for group in self.simple for trigger in group], line.base.new_ones(1)
+        return bool(triggers) and torch.allclose(
+            _by_formulas(paths, line, triggers, t), self._by_payoff(paths, line, triggers, t)
         )
 
-    def _by_payoff(self, chain: Paths, line: Line, tests: Group, t: Tensor) -> Tensor:
-        """The distances, (tests, samples, paths), at one `t` for all or at one for each."""
+    def _by_payoff(self, paths: Paths, line: Line, triggers: Group, t: Tensor) -> Tensor:
+        """The distances, (triggers, samples, paths), at one `t` for all or at one for each."""
         if len(t) > 1:
-            owners = _owners(tests, chain).clamp(min=0).to(t.device)
+            owners = _owners(triggers, paths).clamp(min=0).to(t.device)
             owners = owners[:, :1] if (owners == owners[:, :1]).all() else owners
             t = t.index_select(0, owners.flatten()).unflatten(0, owners.shape)
         wanted: dict[int, list[TracedTrigger]] = {}
-        for test in tests:
-            wanted.setdefault(test.call, []).append(test)
-        outer = {call: each.outer for call in wanted if (each := self.analysis.layouts[call])}
-        found = distances(partial(chain.value, line.at(t)), outer)
+        for trigger in triggers:
+            wanted.setdefault(trigger.call, []).append(trigger)
+        outer = {call: each.outer for call in wanted if (each := self.trace.layouts[call])}
+        found = distances(partial(paths.value, line.at(t)), outer)
         rows: dict[TracedTrigger, Tensor] = {}
-        for call, its_tests in wanted.items():
-            layout = self.analysis.layouts[call]
+        for call, its_triggers in wanted.items():
+            layout = self.trace.layouts[call]
             assert layout is not None
-            picked = torch.tensor([layout.row(test.element) for test in its_tests], device=t.device)
+            picked = torch.tensor(
+                [layout.row(trigger.element) for trigger in its_triggers], device=t.device
+            )
             values = layout.rows(found[call]).index_select(0, picked).to(t.dtype)
-            rows.update(zip(its_tests, values.unbind(), strict=True))
-        return torch.stack([rows[test] for test in tests]).unflatten(1, line.base.shape[2:])
+            rows.update(zip(its_triggers, values.unbind(), strict=True))
+        return torch.stack([rows[trigger] for trigger in triggers]).unflatten(
+            1, line.base.shape[2:]
+        )
 
 
-def _by_formulas(chain: Paths, line: Line, tests: Group, t: Tensor) -> Tensor:
+def _by_formulas(paths: Paths, line: Line, triggers: Group, t: Tensor) -> Tensor:
     """As `TracedRoots._by_payoff`."""
-    values = [Evaluation(partial(line.entry, own), [*chain.terms.values()]) for own in t.unbind()]
-    return torch.stack([values[i % len(t)](test.distance) for i, test in enumerate(tests)])
+    values = [Evaluation(partial(line.entry, own), [*paths.terms.values()]) for own in t.unbind()]
+    return torch.stack([values[i % len(t)](trigger.distance) for i, trigger in enumerate(triggers)])
 
 
-def _disjoint_groups(tests: Sequence[TracedTrigger]) -> list[list[TracedTrigger]]:
+def _disjoint_groups(triggers: Sequence[TracedTrigger]) -> list[list[TracedTrigger]]:
     groups: list[list[TracedTrigger]] = []
     taken: list[int] = []
-    for test in tests:
-        entries = test.distance.reads >> FIRST_ENTRY
+    for trigger in triggers:
+        entries = trigger.distance.reads >> FIRST_ENTRY
         index = next((i for i, used in enumerate(taken) if not used & entries), len(taken))
         if index == len(taken):
             groups.append([])
             taken.append(0)
-        groups[index].append(test)
+        groups[index].append(trigger)
         taken[index] |= entries
     return groups
 
 
-def _owners(group: Group, chain: Paths) -> Tensor:
-    """For each (step, state), which test of `group` reads it, or -1."""
-    shape = len(chain.steps), chain.start.shape[-1]
+def _owners(group: Group, paths: Paths) -> Tensor:
+    """For each (step, state), which trigger of `group` reads it, or -1."""
+    shape = len(paths.steps), paths.start.shape[-1]
     owners = [-1] * math.prod(shape)
-    for index, test in enumerate(group):
-        bits = test.distance.reads >> FIRST_ENTRY
+    for index, trigger in enumerate(group):
+        bits = trigger.distance.reads >> FIRST_ENTRY
         while bits:
             owners[bits.bit_length() - 1] = index
             bits ^= 1 << bits.bit_length() - 1

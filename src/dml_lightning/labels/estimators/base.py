@@ -3,18 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.errors import InputError
+from dml_lightning.errors import DmlError, InputError, Unmet
 from dml_lightning.labels.analysis import payoff_discontinuities, step_discontinuities
 from dml_lightning.labels.density import density
 from dml_lightning.product import Product
+from dml_lightning.user_code import failure
 
 CROSS_GAMMA_ASSETS = 32  #: past it, gamma is the Hessian's diagonal unless all is asked for
+
+
+class AutogradError(InputError):
+    """Autograd cannot differentiate a user's code."""
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,14 @@ class Estimate:
 class Estimator(ABC):
     """Labels as derivatives, by autograd, of a function whose mean is the price."""
 
-    name: str  #: its option in the `labels` group
+    name: str  #: its option in the `labels` group; by default its class's name
     order: int = 1  #: the highest derivative it labels
     cross_gamma: bool | None = None  #: whether gamma is the whole Hessian; None decides by size
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if not hasattr(cls, "name"):
+            cls.name = cls.__name__
 
     @abstractmethod
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
@@ -106,13 +117,55 @@ def with_autograd() -> Iterator[None]:
         yield
 
 
+def checked_estimate(
+    estimator: Estimator, product: Product, inputs: Tensor, draws: Tensor
+) -> Estimate:
+    """`estimator.estimate`, outside any graph. A user's mistake in it gets a plain message."""
+    who = f"labels={estimator.name}"
+    try:
+        found = estimator.estimate(product, inputs, draws)
+    except DmlError:
+        raise
+    except Exception as error:
+        if type(estimator).estimate.__module__.startswith("dml_lightning."):
+            raise
+        raise failure(f"{who} failed", error) from error
+    if not isinstance(found, Estimate):
+        raise InputError(f"{who} returned a {type(found).__name__}. Return an Estimate.")
+    assets, samples = product.assets, len(inputs)
+    shapes: dict[str, list[tuple[int, ...]]] = {
+        "price": [(samples,)],
+        "delta": [tuple(inputs.shape)],
+        "gamma": [(samples, assets, assets), (samples, 1, assets)],
+    }
+    for order, (name, allowed) in enumerate(shapes.items()):
+        value = getattr(found, name)
+        if value is None and order == 0:
+            raise InputError(f"{who} returned no price. Give it shape {allowed[0]}.")
+        if value is not None and getattr(value, "shape", None) not in allowed:
+            raise InputError(
+                f"{who} returned a {name} of shape {tuple(getattr(value, 'shape', ()))}. Average "
+                f"over each sample's paths, and return a tensor of shape {allowed[0]}."
+            )
+    given = {name: value for name, value in vars(found).items() if isinstance(value, Tensor)}
+    return replace(found, **{name: value.detach() for name, value in given.items()})
+
+
 def gradient(values: Tensor, inputs: Tensor, again: bool = False) -> Tensor:
     """The derivative of each sample's value by its own inputs; `again` allows a second one."""
     if not values.requires_grad:
         return torch.zeros_like(inputs)
-    (result,) = torch.autograd.grad(
-        values.sum(), inputs, create_graph=again, retain_graph=True, materialize_grads=True
-    )
+    try:
+        (result,) = torch.autograd.grad(
+            values.sum(), inputs, create_graph=again, retain_graph=True, materialize_grads=True
+        )
+    except RuntimeError as error:
+        if not any(words in str(error) for words in ("inplace operation", "not implemented")):
+            raise
+        raise AutogradError(
+            f"Autograd fails on the payoff or the model: {str(error).partition(':')[0]}. "
+            "Write x = x * y for *=, use functions that have a derivative, or set labels=auto."
+        ) from error
     return result
 
 
@@ -128,9 +181,12 @@ def hessian(delta: Tensor, inputs: Tensor, assets: int, cross: bool = True) -> T
 
 
 def differentiate(
-    values: Tensor, inputs: Tensor, order: int, assets: int, cross: bool = True
+    values: Tensor, inputs: Tensor, order: int = 1, assets: int = 1, cross: bool = True
 ) -> Estimate:
-    """`values` (samples,) with their first derivatives, and for `order` 2 their second."""
+    """`values` (samples,) with their derivatives by `inputs`, and for `order` 2 by the spots twice.
+
+    The first `assets` inputs are spots. Without `cross`, gamma is the Hessian's diagonal.
+    """
     delta = gradient(values, inputs, again=order > 1)
     gamma = hessian(delta, inputs, assets, cross) if order > 1 else None
     return Estimate(values.detach(), delta.detach(), gamma)
@@ -141,14 +197,16 @@ def unit_ratio(log_density: Tensor) -> Tensor:
     return (log_density - log_density.detach()).exp()
 
 
-def missing_density(product: Product) -> str | None:
-    """The obstacle shared by all estimators that need a step's density."""
+def missing_density(product: Product) -> Unmet | None:
+    """The requirement of all estimators that need a step's density."""
     if setting := product.degeneracy():
-        return f"{setting}, so no density and no score exist. Change that, or use labels=none."
+        return Unmet(
+            f"{setting}, so no density and no score exist", "Change that, or use labels=none."
+        )
     if density(product).singular_step == 0:
-        return (
-            "the diffusion is singular, as when a state has no noise, so no score exists. "
-            "Give every state noise of its own, or use labels=auto."
+        return Unmet(
+            "the diffusion is singular, as when a state has no noise, so no score exists",
+            "Give every state noise of its own, or use labels=auto.",
         )
     return None
 
@@ -156,41 +214,39 @@ def missing_density(product: Product) -> str | None:
 def untracked_steps(product: Product) -> str | None:
     """The bias shared by all derivative labels."""
     if density(product).untracked:
-        return (
-            "autograd cannot follow the SDE's coefficients, as after detach() or NumPy. "
-            "Write them in torch"
+        return Unmet(
+            "autograd cannot follow the SDE's coefficients, as after detach() or NumPy",
+            "Write them in torch",
         )
     return None
 
 
 def discontinuous_steps(product: Product) -> str | None:
     """The bias shared by all estimators that differentiate a step along the path."""
-    analysis = step_discontinuities(product)
-    if analysis.continuous or density(product).untracked:
+    found = step_discontinuities(product)
+    if found.continuous or density(product).untracked:
         return untracked_steps(product)
-    if analysis.hidden:
-        return f"the SDE's coefficients may hide a jump in {analysis.hidden}"
-    return "the SDE's coefficients jump with the state"
+    if found.hidden:
+        return f"the SDE's coefficients may hide a discontinuity in {found.hidden}"
+    return "the SDE's coefficients are discontinuous in the state"
 
 
 def moving_terms(product: Product) -> dict[str, str]:
     """The varied terms of the payoff that a score cannot label, each with the reason."""
-    analysis, inputs = payoff_discontinuities(product), product.varied.inputs
-    numbers = list(dict.fromkeys(inputs[name].number for name in product.varied.of("payoff")))
-    reason = "a score misses the jumps that a term moves"
-    if analysis.hidden:
-        reason += f", and the payoff may hide one in {analysis.hidden}"
+    found, inputs = payoff_discontinuities(product), product.varied.inputs
+    reason = "a score misses the discontinuities that a term moves"
+    if found.hidden:
+        reason += f", and the payoff may hide one in {found.hidden}"
+    names = product.varied.of("payoff")
     return {
-        name: reason
-        for name in product.varied.of("payoff")
-        if analysis.hidden or analysis.moves_with_term(numbers.index(inputs[name].number))
+        name: reason for name in names if found.hidden or inputs[name].number in found.moving_terms
     }
 
 
 def moving_breaks(product: Product, order: int) -> str | None:
-    """The obstacle to a score, which holds the path still, where inputs move a jump or a kink."""
-    analysis = payoff_discontinuities(product)
-    if analysis.moves_with_inputs:
-        return "the inputs move the payoff's jumps, and a score misses that. Use labels=auto."
-    unproved = analysis.hidden or (order > 1 and analysis.kinked)
+    """A score holds the path still, so no input may move a discontinuity or a kink."""
+    found = payoff_discontinuities(product)
+    if found.moved_by_inputs:
+        return Unmet("the inputs move the payoff's discontinuities, and a score misses that")
+    unproved = found.hidden or (order > 1 and found.kinked)
     return product.score_obstacle(order) if unproved else None

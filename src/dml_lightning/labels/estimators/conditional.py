@@ -6,12 +6,17 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.contracts.contract import rolls_forward
+from dml_lightning.errors import Unmet
 from dml_lightning.labels.analysis import (
+    once_per_product,
     payoff_discontinuities,
-    preintegration,
     step_discontinuities,
 )
 from dml_lightning.labels.conditioning import closed_forms
+from dml_lightning.labels.conditioning.declared_roots import DeclaredRoots
+from dml_lightning.labels.conditioning.preintegration import Roots, preintegrated_value
+from dml_lightning.labels.conditioning.traced_roots import TracedRoots
 from dml_lightning.labels.estimators.base import (
     Estimate,
     Estimator,
@@ -25,13 +30,16 @@ from dml_lightning.simulation.paths import Paths
 _CACHED_STATES = 2**18  # in one call of the payoff, so that its tensors stay in the cache
 _HELD_STATES = 2**24  # in all the calls whose graphs are held at once
 _PAIR_SAMPLES = 2_048  # at a time, as each has its own nodes
+_ROLLED_PATHS = 32_768
+_MOST_DISCONTINUITIES = 48  # each costs a call of the payoff
 _FEWEST_PATHS = 512  # in one call, where memory allows: with fewer, Python takes the time
 
 
 class Conditional(Estimator):
-    """Integrate the payoff's jumps out, then differentiate pathwise. The price labels gain too.
+    """Integrate the payoff's discontinuities out, then differentiate pathwise.
 
-    The jumps are found by tracing the payoff. Some built-in options have a better formula.
+    The price labels gain too. A built-in payoff declares its triggers, and a user's is traced.
+    Some built-in options have a better formula.
     """
 
     name = "conditional"
@@ -42,7 +50,7 @@ class Conditional(Estimator):
 
     def obstacle(self, product: Product) -> str | None:
         if not by_formula(product) and (reason := general_obstacle(product)):
-            return f"{reason}. Use labels=auto."
+            return Unmet(reason)
         return missing_density(product)
 
     def bias(self, product: Product) -> str | None:
@@ -53,14 +61,11 @@ class Conditional(Estimator):
         return None
 
     def cost(self, product: Product) -> float:
-        if by_formula(product):
-            return 1.0
-        plan = preintegration(product)
-        return plan.graphs + len(plan.analysis.jumps) / 2 + len(plan.cuts.groups)
+        return 1.0 if by_formula(product) else _roots(product).cost
 
     def allows_float32(self, product: Product) -> bool:
         # Roots and survival chances need the precision, and so do labels with no noise.
-        noisy = product.dynamics.mixture or not product.dynamics.merges
+        noisy = product.properties.conditionally_gaussian or not product.properties.aggregates_steps
         return self.order < 2 and noisy and product.dates == 1 and by_formula(product)
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
@@ -74,25 +79,26 @@ class Conditional(Estimator):
             for start in range(0, len(inputs), size):
                 some = inputs[start : start + size]
                 own = draws if draws.shape[1] == 1 else draws[:, start : start + size]
-                value = closed_forms.conditional_value(self._chain(product, some, own))
+                value = closed_forms.conditional_value(self._paths(product, some, own))
                 parts.append(self._labels(product, some, value))
             return _combine(parts, torch.cat)
-        plan, states = preintegration(product), product.dates * product.assets
-        size = max(
-            _CACHED_STATES // states, min(_FEWEST_PATHS, _HELD_STATES // states // plan.graphs)
-        )
+        roots, states = _roots(product), product.dates * product.assets
+        held = _HELD_STATES // states // roots.graphs
+        size = max(_CACHED_STATES // states, min(_FEWEST_PATHS, held))
+        if rolls_forward(product.payoff):  # it works on one date at a time
+            size = max(size, min(_ROLLED_PATHS, held))
         rows, parts = max(1, size // draws.shape[2]), []
         for start in range(0, len(inputs), rows):
             some = inputs[start : start + rows]
             own = draws if draws.shape[1] == 1 else draws[:, start : start + rows]
             blocks = []
             for block in own.split(max(size, 1), 2):
-                value = plan.value(self._chain(product, some, block), self.order)
+                value = preintegrated_value(self._paths(product, some, block), roots, self.order)
                 blocks.append(self._labels(product, some, value * (block.shape[2] / own.shape[2])))
             parts.append(_combine(blocks, lambda each: torch.stack(each).sum(0)))
         return _combine(parts, torch.cat)
 
-    def _chain(self, product: Product, inputs: Tensor, draws: Tensor) -> Paths:
+    def _paths(self, product: Product, inputs: Tensor, draws: Tensor) -> Paths:
         return product.chain(inputs if self.order else inputs.detach(), draws)
 
     def _labels(self, product: Product, inputs: Tensor, values: Tensor) -> Estimate:
@@ -114,13 +120,25 @@ class ConditionalPrices(Conditional):
 
 
 def general_obstacle(product: Product) -> str | None:
-    """Why the jumps that tracing finds cannot be integrated out, if they cannot."""
-    plan = preintegration(product)
-    if plan.obstacle or product.additive or product.steps == 1:
-        return plan.obstacle
+    """Why the payoff's discontinuities cannot be integrated out, if they cannot."""
+    found = payoff_discontinuities(product)
+    if found.hidden:
+        return f"the payoff may hide its discontinuities in {found.hidden}"
+    if found.nested:
+        return "the payoff compares a quantity that is itself discontinuous"
+    if not found.monotone:
+        return (
+            "the payoff compares a quantity that may not be monotone as all spots rise, such "
+            "as a spread, a ratio or an abs()"
+        )
+    if (count := _roots(product).calls) > _MOST_DISCONTINUITIES:
+        most = _MOST_DISCONTINUITIES
+        return f"the payoff has {count:,} discontinuities, and at most {most} are integrated out"
+    if product.additive or product.steps == 1:
+        return None
     if product.dynamics.ex_dividends_given:
-        return "cash dividends keep the payoff's jumps from being integrated out"
-    return "the payoff's jumps cannot be integrated out of moves that depend on the state"
+        return "cash dividends keep the payoff's discontinuities from being integrated out"
+    return "the payoff's discontinuities cannot be integrated out of moves that depend on the state"
 
 
 def by_formula(product: Product) -> bool:
@@ -134,10 +152,16 @@ def _smooth(product: Product) -> bool:
     """Whether the conditional value has no kink, so that its second derivative is unbiased."""
     if by_formula(product):
         return not step_discontinuities(product).kinked
-    analysis = payoff_discontinuities(product)
+    found = payoff_discontinuities(product)
     # Two roots that cross make a kink. Those of one spot on one date keep their order.
-    ordered = product.dates * product.assets == 1 and not analysis.moves_with_inputs
-    return not analysis.kinked and (ordered or len(analysis.tests) <= 1)
+    ordered = product.dates * product.assets == 1 and not found.moved_by_inputs
+    return not found.kinked and (ordered or found.comparisons <= 1)
+
+
+@once_per_product
+def _roots(product: Product) -> Roots:
+    found = payoff_discontinuities(product)
+    return TracedRoots(found.trace) if found.trace else DeclaredRoots(found.triggers or [])
 
 
 def _combine(parts: list[Estimate], join: Callable[[list[Tensor]], Tensor]) -> Estimate:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.errors import Unmet
 from dml_lightning.exercise.feature import ExerciseFeature
 from dml_lightning.labels.analysis import exercise_discontinuities, once_per_product
 from dml_lightning.labels.estimators.base import (
@@ -20,11 +21,12 @@ _WIDTH = 2.0
 
 
 class Hedged(Malliavin):
-    """For a product with an exercise right: its cash less the policy's hedges, of mean 0.
+    """For a product with early exercise: its cash less the policy's hedges, of mean 0.
 
     The policy's boundary is localised: the deltas are pathwise for a policy whose boundary is a
     ramp, and a score takes the rest. That is unbiased at any `width` of the ramp, which is in
-    moves of one period. Where the payoff jumps too, the score takes all that is left unhedged.
+    moves of one period. Where the payoff is discontinuous too, the score takes all that is left
+    unhedged.
     """
 
     name = "hedged"
@@ -35,7 +37,7 @@ class Hedged(Malliavin):
 
     def obstacle(self, product: Product) -> str | None:
         if product.exercise is None:
-            return "the product has no exercise right, and so no hedges. Use labels=auto."
+            return Unmet("the product has no early exercise, and so no hedges")
         return super().obstacle(product)
 
     def bias(self, product: Product) -> str | None:
@@ -51,28 +53,28 @@ class Hedged(Malliavin):
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
         feature = _feature(product)
-        policy, chain = feature.policy(), product.chain(inputs, draws)
-        states = chain.run()
+        policy, paths = feature.policy(), product.chain(inputs, draws)
+        states = paths.run()
         still = [state.detach() for state in states]
         if localises(product):
-            seen = policy.outlooks(feature.rollout(chain, states, inputs))
+            seen = policy.outlooks(feature.rollout(paths, states, inputs))
             base = policy.value(seen, self.width)
             if policy.blur:  # the inputs enter the policy, and not only through the path
-                seen = policy.outlooks(feature.rollout(chain, still, inputs, still=True))
+                seen = policy.outlooks(feature.rollout(paths, still, inputs, still=True))
                 rest = policy.value(seen) - policy.value(seen, self.width)
             else:
                 with torch.no_grad():
                     rest = policy.value(seen) - base
         else:
-            seen = policy.outlooks(feature.rollout(chain, still, inputs, still=True))
+            seen = policy.outlooks(feature.rollout(paths, still, inputs, still=True))
             base = seen[0].continuation.detach()
             rest = policy.value(seen) - base
-            if product.first_steps > 1 and not product.dynamics.merges:
+            if product.first_steps > 1 and not product.properties.aggregates_steps:
                 # This score holds only for what ignores the steps before the first date.
                 base, rest = base - seen[0].hedge.detach(), rest + seen[0].hedge
         ratio = self.ratio(product, inputs, draws, still)
         shape = still[-1].shape[:2]
-        price = chain.weighted(base.view(shape) + rest.view(shape) * ratio)
+        price = paths.weighted(base.view(shape) + rest.view(shape) * ratio)
         return differentiate(price.mean(1), inputs, 1, product.assets)
 
 
@@ -93,14 +95,14 @@ class HedgedPrices(Hedged):
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
         feature, inputs = _feature(product), inputs.detach()
-        policy, chain = feature.policy(), product.chain(inputs, draws)
-        rollout = feature.rollout(chain, chain.run(), inputs)
+        policy, paths = feature.policy(), product.chain(inputs, draws)
+        rollout = feature.rollout(paths, paths.run(), inputs)
         return Estimate(policy.value(policy.outlooks(rollout)).view(rollout.shape).mean(1))
 
 
 @once_per_product
 def localises(product: Product) -> bool:
-    """Whether the policy's boundary is the only jump."""
+    """Whether the policy's boundary is the only discontinuity."""
     plain = _feature(product).plain
     assert isinstance(plain, Product)
     return exercise_discontinuities(product).continuous and not pathwise_fault(plain)

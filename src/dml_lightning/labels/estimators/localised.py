@@ -1,12 +1,14 @@
 """The localised score (after Fournié, Lasry, Lebuchoux, Lions and Touzi, 1999)."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.contracts.contract import Contract
+from dml_lightning.errors import Unmet
 from dml_lightning.labels.analysis import (
     once_per_product,
     payoff_discontinuities,
@@ -22,16 +24,17 @@ from dml_lightning.tracing.discontinuities import trace_payoff
 from dml_lightning.tracing.ramps import Ramps
 
 _WIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+_TYPICAL_MOVE = 0.5  # of a built-in underlying up to one of its dates, as a share of its σ√T
 _PILOT_SAMPLES = 2_048  # of two paths each
 _PILOT_DRAWS = 2**20
 
 
 class Localised(Malliavin):
-    """Pathwise for the payoff with each jump a ramp, and a score for the rest of the payoff.
+    """Pathwise for the payoff with each discontinuity a ramp, and a score for the rest.
 
-    The rest is 0 away from the jumps, so the score adds little noise. It is unbiased at any
-    `width` of the ramps, which is in standard deviations of the quantity compared. None takes the
-    least noisy on a pilot run.
+    The rest is 0 away from them, so the score adds little noise. It is unbiased at any `width` of
+    the ramps, which is in standard deviations of the quantity compared. None takes the least
+    noisy on a pilot run.
     """
 
     name = "localised"
@@ -42,7 +45,7 @@ class Localised(Malliavin):
 
     def obstacle(self, product: Product) -> str | None:
         if reason := ramps_obstacle(product):
-            return f"{reason}. Use labels=auto."
+            return Unmet(reason)
         return super().obstacle(product)
 
     def bias(self, product: Product) -> str | None:
@@ -52,29 +55,36 @@ class Localised(Malliavin):
         return super().cost(product) + 1
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
-        width = self.width or _pilot(product)[0]
-        widths = {call: width * each for call, each in _deviations(product).items()}
-        chain = product.chain(inputs, draws)
-        path = torch.stack(chain.run())
-        smooth, still = _ramped(product, widths, chain, path), path.detach()
-        rest = chain.value(still)
+        ramped = partial(_ramped, product, self.width or _pilot(product)[0])
+        paths = product.chain(inputs, draws)
+        path = torch.stack(paths.run())
+        smooth, still = ramped(paths, path), path.detach()
+        rest = paths.value(still)
         if rest.requires_grad:  # the inputs enter the payoff, and not only through the path
-            rest = rest - _ramped(product, widths, chain, path.detach().requires_grad_())
+            rest = rest - ramped(paths, path.detach().requires_grad_())
         else:
             rest = rest - smooth.detach()
         price = smooth + rest * self.ratio(product, inputs, draws, still)
         return differentiate(price.mean(1), inputs, 1, product.assets)
 
 
+def ramped_estimate(product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
+    """Pathwise labels of the payoff with wide ramps, which has another price."""
+    paths = product.chain(inputs, draws)
+    smooth = _ramped(product, _WIDTHS[-2], paths, torch.stack(paths.run()))
+    return differentiate(smooth.mean(1), inputs, 1, product.assets)
+
+
 @once_per_product
 def ramps_obstacle(product: Product) -> str | None:
     """Why ramps do not make the payoff continuous, if they do not."""
-    if hidden := payoff_discontinuities(product).hidden:
-        return f"the payoff may hide its jumps in {hidden}"
-    if payoff_discontinuities(product).continuous:
+    found = payoff_discontinuities(product)
+    if found.hidden:
+        return f"the payoff may hide its discontinuities in {found.hidden}"
+    if found.continuous or found.trace is None:
         return None
-    chain = traced_paths(product)
-    ramped = trace_payoff(chain, partial(_ramped, product, _deviations(product), chain))
+    paths = traced_paths(product)
+    ramped = trace_payoff(paths, partial(_ramped, product, 1.0, paths), found.trace.positive)
     return None if ramped.continuous else "the payoff's comparisons cannot be made ramps"
 
 
@@ -83,9 +93,15 @@ def localising_pays(product: Product) -> bool:
     return _pilot(product)[1]
 
 
-def _ramped(product: Product, widths: Mapping[int, Tensor], chain: Paths, path: Tensor) -> Tensor:
-    with Ramps(payoff_discontinuities(product).layouts, widths):
-        return chain.value(path)
+def _ramped(product: Product, width: float, paths: Paths, path: Tensor) -> Tensor:
+    """The value of `path` with ramps that are `width` deviations wide."""
+    trace, payoff = payoff_discontinuities(product).trace, paths.payoff
+    if trace is None:  # a built-in payoff writes each discontinuity with `step`
+        deviation = _TYPICAL_MOVE * (product.weights @ product.loadings).norm().item()
+        return replace(paths, payoff=payoff.smoothed(width * deviation)).value(path)
+    payoff = payoff.with_soft_logic() if isinstance(payoff, Contract) else payoff
+    with Ramps(trace.layouts, {call: width * each for call, each in _deviations(product).items()}):
+        return replace(paths, payoff=payoff).value(path)
 
 
 def _pilot_run(product: Product) -> tuple[Tensor, Tensor]:
@@ -96,12 +112,13 @@ def _pilot_run(product: Product) -> tuple[Tensor, Tensor]:
 @once_per_product
 def _deviations(product: Product) -> dict[int, Tensor]:
     """Of each comparison's distances given the inputs: (outer, 1, inner)."""
-    layouts = {call: each for call, each in payoff_discontinuities(product).layouts.items() if each}
+    trace = payoff_discontinuities(product).trace
+    layouts = {call: each for call, each in (trace.layouts if trace else {}).items() if each}
     found = {}
     with torch.no_grad():
-        chain = product.chain(*_pilot_run(product))
+        paths = product.chain(*_pilot_run(product))
         outer = {call: each.outer for call, each in layouts.items()}
-        for call, values in distances(partial(chain.value, chain.run()), outer).items():
+        for call, values in distances(partial(paths.value, paths.run()), outer).items():
             pairs = values.double().reshape(layouts[call].outer, -1, 2, layouts[call].inner)
             deviation = pairs.var(2).mean(1, keepdim=True).sqrt().nan_to_num(0)
             found[call] = deviation.where(deviation > 0, deviation.max().item() or 1.0)

@@ -48,11 +48,11 @@ class Pathwise(Estimator):
     def bias(self, product: Product) -> str | None:
         if payoff_discontinuities(product).continuous:
             return discontinuous_steps(product)
-        return "the payoff may jump, and a pathwise derivative misses every jump"
+        return "the payoff may be discontinuous, and a pathwise derivative misses that"
 
 
 class Smoothed(Pathwise):
-    """Pathwise labels of the payoff with each jump replaced by a ramp, `width` σ√T wide."""
+    """Pathwise labels of the payoff with each discontinuity as a ramp, `width` σ√T wide."""
 
     name = "smoothed"
 
@@ -66,7 +66,7 @@ class Smoothed(Pathwise):
     def bias(self, product: Product) -> str | None:
         if payoff_discontinuities(product).continuous:
             return discontinuous_steps(product)
-        return "a ramp has another price than the jump"
+        return "a ramp has another price than the discontinuity"
 
 
 class PathwiseLikelihoodRatio(Pathwise):
@@ -84,9 +84,9 @@ class PathwiseLikelihoodRatio(Pathwise):
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
         # A change in `inputs` is absorbed by the first step's noise, so the path stays fixed.
         # A change in `bump` moves the path.
-        chain = product.chain(inputs, draws)
-        law = chain.steps[0].law(chain.start)
-        first = law.sample(chain.steps[0].noise).detach()
+        paths = product.chain(inputs, draws)
+        law = paths.steps[0].law(paths.start)
+        first = law.sample(paths.steps[0].noise).detach()
         ratio = unit_ratio(law.log_density(first))
         bump = torch.zeros_like(inputs, requires_grad=True)
         moved = product.chain(inputs + bump, draws)
@@ -115,5 +115,5 @@ class PathwiseLikelihoodRatio(Pathwise):
 
 
 def _mean_payoff(product: Product, inputs: Tensor, draws: Tensor) -> Tensor:
-    chain = product.chain(inputs, draws)
-    return chain.value(chain.run()).mean(1)
+    paths = product.chain(inputs, draws)
+    return paths.value(paths.run()).mean(1)

@@ -1,4 +1,4 @@
-"""Estimators that differentiate the paths' density, and so tolerate any jump."""
+"""Estimators that differentiate the paths' density, and so tolerate any discontinuity."""
 
 from abc import abstractmethod
 from dataclasses import replace
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.contracts.options import Option
+from dml_lightning.contracts.option import Option
+from dml_lightning.errors import Unmet, cause_of
 from dml_lightning.labels.analysis import step_discontinuities
 from dml_lightning.labels.density import density, noisy_log_density
 from dml_lightning.labels.estimators.base import (
@@ -24,11 +25,8 @@ from dml_lightning.labels.estimators.base import (
 from dml_lightning.labels.smoother import cross_fit
 from dml_lightning.product import Product
 from dml_lightning.simulation.paths import Paths, States
-from dml_lightning.tracing.traced_values import TERMS
 
-_SINGULAR_LATER = (
-    "the diffusion is singular on some later steps, so they have no score. Use labels=auto."
-)
+_SINGULAR_LATER = Unmet("the diffusion is singular on some later steps, so they have no score")
 
 
 class ScoreEstimator(Estimator):
@@ -58,20 +56,20 @@ class ScoreEstimator(Estimator):
 
     def obstacle(self, product: Product) -> str | None:
         scored = self.scored(product)
-        if product.dynamics.stalls and product.dates > 1 and scored:
-            return (
+        if product.properties.zero_variance_steps and product.dates > 1 and scored:
+            return Unmet(
                 "between two of the payoff's dates the variance can be 0, so the path has no "
-                f"score in {' or '.join(scored)}. Do not vary it, or use labels=auto."
+                f"score in {' or '.join(scored)}",
+                "Do not vary it, or use labels=auto.",
             )
         if scored and density(product).singular_step:
             return _SINGULAR_LATER
         return moving_breaks(product, self.order) or missing_density(product)
 
     def bias(self, product: Product) -> str | None:
-        analysis = step_discontinuities(product)
-        moved = any(test.distance.reads & TERMS for test in analysis.tests)
-        if self.scored(product) and (moved or analysis.hidden):
-            return "a varied parameter may move a jump in the SDE's coefficients"
+        found = step_discontinuities(product)
+        if self.scored(product) and (found.moved_by_inputs or found.hidden):
+            return "a varied parameter may move a discontinuity in the SDE's coefficients"
         return untracked_steps(product)
 
     def _pathwise_bias(self, product: Product) -> str | None:
@@ -91,18 +89,18 @@ class ScoreEstimator(Estimator):
         if not self.scored(product):
             return ratio
         # A parameter, unlike a spot, enters every step.
-        chain = product.chain(torch.cat([spots.detach(), parameters], 1), draws)
-        moves = zip(chain.steps, [chain.start, *states], states, strict=False)
+        paths = product.chain(torch.cat([spots.detach(), parameters], 1), draws)
+        moves = zip(paths.steps, [paths.start, *states], states, strict=False)
         densities = [step.law(before).log_density(after) for step, before, after in moves]
         return ratio * unit_ratio(torch.stack(densities).sum(0))
 
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
         direct = product.vary or product.payoff.extra_arguments()
-        chain = product.chain(inputs if direct else inputs.detach(), draws)
+        paths = product.chain(inputs if direct else inputs.detach(), draws)
         with torch.no_grad():
-            states = chain.run()
+            states = paths.run()
         ratio = self.ratio(product, inputs, draws, states)
-        price = (chain.value(states) * ratio).mean(1)
+        price = (paths.value(states) * ratio).mean(1)
         layout = self.order, product.assets, self.crosses(product)
         estimate = differentiate(price, inputs, *layout)
         if not self.control_variate:
@@ -173,7 +171,7 @@ class LikelihoodRatio(ScoreEstimator):
         # The deltas are equal everywhere only if the price depends on the spots' plain sum.
         equal_weights = bool((product.weights == product.weights[0]).all())
         on_sum = isinstance(product.payoff, Option) and equal_weights
-        if on_sum and product.dynamics.merges and not product.dynamics.logarithmic:
+        if on_sum and product.properties.aggregates_steps and not product.dynamics.logarithmic:
             return None
         return "labels.average=true gives every asset the same delta, but their deltas differ"
 
@@ -189,7 +187,7 @@ class SpotScore(LikelihoodRatio):
 
     def unlabelled(self, product: Product) -> dict[str, str]:
         whole = LikelihoodRatio()
-        reason = (whole.obstacle(product) or whole.bias(product) or "").partition(". ")[0]
+        reason = cause_of(whole.obstacle(product) or whole.bias(product) or _SINGULAR_LATER)
         return dict.fromkeys(whole.scored(product), reason) | super().unlabelled(product)
 
 
@@ -209,11 +207,15 @@ class Malliavin(ScoreEstimator):
         super().__init__(gamma, control_variate, cross_gamma)
 
     def spot_ratio(self, product: Product, inputs: Tensor, draws: Tensor) -> Tensor:
-        chain = product.chain(inputs, draws[: product.first_steps])
-        return _mean_ratio(chain, steps=len(chain.steps))
+        paths = product.chain(inputs, draws[: product.first_steps])
+        return _mean_ratio(paths, steps=len(paths.steps))
 
     def cost(self, product: Product) -> float:
-        return 1.0 if product.dynamics.merges else 1 + 2 * product.first_steps / product.steps
+        return (
+            1.0
+            if product.properties.aggregates_steps
+            else 1 + 2 * product.first_steps / product.steps
+        )
 
     def obstacle(self, product: Product) -> str | None:
         if 0 < (density(product).singular_step or 0) < product.first_steps:
@@ -226,9 +228,9 @@ class Malliavin(ScoreEstimator):
         return super().bias(product)
 
 
-def _mean_ratio(chain: Paths, steps: int) -> Tensor:
-    state, total = chain.start, chain.start.new_zeros(())
-    for step in chain.steps[:steps]:
+def _mean_ratio(paths: Paths, steps: int) -> Tensor:
+    state, total = paths.start, paths.start.new_zeros(())
+    for step in paths.steps[:steps]:
         law = step.law(state)
         state = law.sample(step.noise)
         total = total + unit_ratio(law.log_density(state.detach()))

@@ -30,7 +30,7 @@ from dml_lightning.labels.analysis import payoff_discontinuities
 from dml_lightning.labels.conditioning import traced_roots
 from dml_lightning.labels.estimators import conditional
 from dml_lightning.labels.estimators.auto import unbiased
-from tests.labels.net import LIMIT, EachInput, Trial, hold_to_claim
+from dml_lightning.testing import LIMIT, EachInput, Trial, hold_each_to_claim
 
 
 def product(payoff, dates=3, dynamics=None):
@@ -131,7 +131,7 @@ NOT_MONOTONE = {
     "abs": (lambda s: (s[:, -1] - 1).abs() < 0.1, "monotone"),
     "spread": (lambda s: s[:, -1] > s[:, 0], "monotone"),
     "only on rare paths": (lambda s: s[:, -1] - 2 * (s[:, 0] - 9).relu() > 1, "monotone"),
-    "nested": (tarf_that_stops_counting, "jumps of its own"),
+    "nested": (tarf_that_stops_counting, "is itself discontinuous"),
 }
 HIDDEN = {
     "sign()": lambda s: (s[:, -1] - 1).sign(),
@@ -172,7 +172,7 @@ def test_a_payoff_with_no_jump_gets_pathwise_labels(name):
 def test_jumps_are_counted_and_integrated_out(name):
     payoff, count = JUMPS[name]
     made = product(payoff)
-    assert (choice(made)[0], len(payoff_discontinuities(made).jumps)) == ("conditional", count)
+    assert (choice(made)[0], payoff_discontinuities(made).count) == ("conditional", count)
     trial = Trial(made, 0.9, 1024)
     assert trial.mismatch(trial.labels(Conditional())) < LIMIT
 
@@ -191,7 +191,7 @@ def test_other_comparisons_get_the_localised_score(name):
 def test_a_jump_that_cannot_be_seen_gets_a_score(cause):
     made = product(HIDDEN[cause])
     labels, reason = choice(made)
-    assert labels == "lrm" and f"may hide its jumps in {cause}" in reason
+    assert labels == "lrm" and f"may hide its discontinuities in {cause}" in reason
     assert {each.name for each in unbiased(made, 2)} == {"malliavin", "none"}
 
 
@@ -220,7 +220,7 @@ def test_an_exercise_boundary_is_a_jump_like_any_other(labels):
 
 def test_too_many_jumps_get_the_localised_score():
     labels, reason = choice(product(lambda s: ((s > 0.9) & (s < 1.1)).sum(1), dates=30))
-    assert labels == "localised" and "60 jumps" in reason
+    assert labels == "localised" and "60 discontinuities" in reason
 
 
 @pytest.mark.parametrize(("width", "labels"), [(0.05, "pw_lr"), (1e-4, "lrm"), (1e-12, "lrm")])
@@ -307,9 +307,9 @@ def sde(diffusion, payoff=None, **parameters):
 @pytest.mark.parametrize(
     ("diffusion", "cause"),
     [
-        (lambda s, t: torch.where(s < 1, 0.35, 0.15) * s, "jump with the state"),
-        (lambda s, t: (0.2 + 0.1 * (s > 1) * (t > 0.8)) * s, "jump with the state"),
-        (lambda s, t: (0.2 + 0.1 * (s - 1).sign()) * s, "hide a jump in sign()"),
+        (lambda s, t: torch.where(s < 1, 0.35, 0.15) * s, "discontinuous in the state"),
+        (lambda s, t: (0.2 + 0.1 * (s > 1) * (t > 0.8)) * s, "discontinuous in the state"),
+        (lambda s, t: (0.2 + 0.1 * (s - 1).sign()) * s, "hide a discontinuity in sign()"),
     ],
 )
 def test_a_jump_in_an_sde_rules_out_derivatives_along_the_path(diffusion, cause):
@@ -340,7 +340,7 @@ def test_a_jump_in_time_alone_is_none():
             sde(
                 lambda s, t: 0.2 * s, FunctionPayoff(lambda path, spot: (path[:, -1] > spot)[:, 0])
             ),
-            "inputs move the payoff's jumps",
+            "inputs move the payoff's discontinuities",
         ),
         (sde(lambda s, t: s * s.new_tensor([0.2, 0]), Digital(1), assets=2), "singular"),
     ],
@@ -354,8 +354,8 @@ def test_a_parameter_that_moves_a_jump_in_the_sde_trains_on_prices():
     model = Euler(lambda s, t: 0 * s, lambda s, t, at: 0.2 + 0.1 * (s < at), at=1.0)
     made = Simulation(Product(model, Vanilla(1), steps=2, vary={"at": [0.9, 1.1]}), samples=8)
     assert made.run().delta_inputs == [0]
-    assert "may move a jump" in made.notes()[0]
-    hold_to_claim(EachInput(made.product, 1.1, 256), {"auto": made.estimator})
+    assert "may move a discontinuity" in made.notes()[0]
+    hold_each_to_claim(EachInput(made.product, 1.1, 256), {"auto": made.estimator})
 
 
 def test_a_noiseless_state_gets_labels_and_advice_that_works():
