@@ -108,6 +108,12 @@ def test_the_delta_beside_a_barrier(product, others, kind):
     assert greeks.delta[0, 0] == pytest.approx(true, rel=0.03)
 
 
+@pytest.mark.parametrize("knock", ["in", "out"])
+def test_the_report_takes_no_delta_from_the_far_side_of_a_barrier(knock):
+    report = train(up_call(maturity=0.5, knock=knock)).report
+    assert report["metrics"]["delta_max_error"] < 0.02 and not report["warnings"]
+
+
 def test_only_a_contract_that_can_pay_less_than_0_has_a_negative_price():
     rows = np.linspace(0.4, 1.6, 200)[:, None].repeat(5, 1)
     call, short = (

@@ -17,6 +17,7 @@ from dml_lightning.inputs.vary import Part, Varied
 from dml_lightning.user_code import customised
 
 _FARTHEST = 7.0  # standard normals, past which a barrier is as good as absent
+_INSIDE = 1e-12  # an end lies this share short of its barrier, at which the delta has two values
 _CERTAIN = 1 - 1e-15
 
 
@@ -116,6 +117,7 @@ class LiveSide:
         lower, upper = (end[:1].expand(*parameters.shape[:-1], 1) for end in (low, high))
         for form in self.forms.to(parameters):
             root = -affine(form[None, 1:], parameters) / form[0]
+            root = root + form[0].sign() * _INSIDE * (root.abs() + high[0] - low[0])
             lower, upper = (
                 (lower.maximum(root), upper) if form[0] > 0 else (lower, upper.minimum(root))
             )
