@@ -2,12 +2,14 @@
 
 import json
 import re
+import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 from markdown_it import MarkdownIt
 
+from tests.commands.support import succeed
 from tests.training.support import shorten_rounds
 
 ROOT = Path(__file__).parents[1]
@@ -51,3 +53,19 @@ def test_the_tutorial_gives_a_checked_pricer_in_c(empty_folder, monkeypatch):
     assert price == pytest.approx(paid.mean(), abs=0.001 + 4 * paid.std() / len(paid) ** 0.5)
     assert names["price"].value == pytest.approx(price, abs=1e-10)
     assert names["greeks"].outside.tolist() == [False, False, False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["contracts.md", "own-estimators.md"])
+def test_a_pages_examples_run_in_turn(page, workspace):
+    shutil.copytree(ROOT / "examples", "examples")
+    blocks, names = [each for each in tokens(ROOT / "docs" / page) if each.type == "fence"], {}
+    for block in blocks:
+        if file := re.match(r"# (conf/\S+)", block.content):
+            Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(file[1]).write_text(block.content, encoding="utf-8")
+        if block.info == "python":
+            exec(block.content, names)
+        for line in block.content.splitlines() if block.info == "sh" else ():
+            succeed(*shlex.split(line)[1:])
+    assert "product" in names or "auto" in names

@@ -1,3 +1,3 @@
-# Pathwise away from the payoff's jumps, and a score near them.
+# Pathwise away from discontinuities, and a score near them.
 _target_: dml_lightning.Localised
 width: null  # of the ramps, in deviations of the quantity compared; null tries several

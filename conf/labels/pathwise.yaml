@@ -1,2 +1,2 @@
-# Pathwise deltas; biased where the payoff jumps.
+# Pathwise deltas; biased where the payoff is discontinuous.
 _target_: dml_lightning.Pathwise

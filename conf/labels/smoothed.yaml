@@ -1,3 +1,3 @@
-# Pathwise deltas with each jump replaced by a ramp; biased.
+# Pathwise deltas with each discontinuity as a ramp; biased.
 _target_: dml_lightning.Smoothed
 width: 1.0  # in multiples of σ√T
