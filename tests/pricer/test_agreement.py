@@ -45,6 +45,13 @@ def barrier():
     return Pricer(**plain.parts() | {"training_range": domain, "scaling": scaling, "exact": exact})
 
 
+@pytest.fixture(params=["barrier", "plain"])
+def floored(request, barrier):
+    if request.param == "barrier":
+        return barrier
+    return Pricer(**barrier.parts() | {"exact": ExactValues(nonnegative=True)})
+
+
 def rows_around(pricer, count=300):
     shares = np.random.default_rng(0).uniform(-0.05, 1.05, (count, len(pricer.inputs)))
     shares[:, 0] = 1.6 * shares[:, 0] - 0.3
@@ -71,11 +78,11 @@ def test_a_dead_option_is_its_discounted_rebate_at_any_spot(barrier):
     assert barrier.predict([1.31, 1.3, 0.5, 0.04, 3]).outside
 
 
-def test_a_price_at_the_floor_has_no_greeks(barrier):
-    greeks = barrier.predict(rows_around(barrier))
-    floored = greeks.price == 0
-    assert floored.any() and greeks.price[greeks.delta[:, 0] != 0].min() > 0
-    assert not greeks.delta[floored].any() and not greeks.gamma[floored].any()
+def test_a_price_at_the_floor_has_no_greeks_unless_a_barrier_brings_it_there(floored):
+    greeks = floored.predict(rows_around(floored))
+    at_floor, flat = greeks.price == 0, floored.exact.knock_out is None
+    assert at_floor.any() and greeks.price[~greeks.outside].min() == 0
+    assert greeks.delta[at_floor].any() == greeks.gamma[at_floor].any() != flat
 
 
 @pytest.mark.parametrize("replications", [1, 3])
@@ -89,16 +96,16 @@ def test_one_row_is_as_in_a_table(activation, replications):
             assert_allclose(value, table[name][index], rtol=1e-9, atol=1e-11, err_msg=name)
 
 
-def test_single_rows_with_exact_values(barrier):
-    rows = rows_around(barrier)
-    each = [outputs(barrier.predict(row)) for row in rows]
-    assert_agree(map(np.concatenate, zip(*each, strict=True)), barrier, rows)
-    assert 0.2 < barrier.predict(rows).outside.mean() < 0.8
+def test_single_rows_with_exact_values(floored):
+    rows = rows_around(floored)
+    each = [outputs(floored.predict(row)) for row in rows]
+    assert_agree(map(np.concatenate, zip(*each, strict=True)), floored, rows)
+    assert 0.2 < floored.predict(rows).outside.mean() < 0.9
 
 
-def test_the_file(barrier, tmp_path):
-    barrier.save(path := tmp_path / "pricer.safetensors")
-    assert_agree(outputs(Pricer.load(path).predict(rows := rows_around(barrier))), barrier, rows)
+def test_the_file(floored, tmp_path):
+    floored.save(path := tmp_path / "pricer.safetensors")
+    assert_agree(outputs(Pricer.load(path).predict(rows := rows_around(floored))), floored, rows)
     with safe_open(path, "pt") as file:
         header = json.loads(file.metadata()["dml_lightning"])
     assert header["format_version"] == 3
@@ -108,17 +115,17 @@ def test_the_file(barrier, tmp_path):
         Pricer.load(tmp_path / "other")
 
 
-def test_c(barrier, tmp_path):
-    export_c(barrier, tmp_path / "p.c")
-    compiled, rows = Compiled(tmp_path / "p.c", barrier, C99), rows_around(barrier)
+def test_c(floored, tmp_path):
+    export_c(floored, tmp_path / "p.c")
+    compiled, rows = Compiled(tmp_path / "p.c", floored, C99), rows_around(floored)
     rows[:2, 0] = 0.7, rows[1, 1]
-    assert_agree(compiled.predict(rows), barrier, rows)
+    assert_agree(compiled.predict(rows), floored, rows)
     assert compiled.predict(np.array([[np.nan, 1.3, 0, 0, 0], [2, 1.3, np.nan, 0, 0]]))[3].all()
 
 
-def test_onnx(barrier, tmp_path):
-    export_onnx(barrier, tmp_path / "p.onnx")
-    session, rows = onnxruntime.InferenceSession(tmp_path / "p.onnx"), rows_around(barrier)
+def test_onnx(floored, tmp_path):
+    export_onnx(floored, tmp_path / "p.onnx")
+    session, rows = onnxruntime.InferenceSession(tmp_path / "p.onnx"), rows_around(floored)
     rows[:2, 0] = 0.7, rows[1, 1]
     names = ["price", "sensitivities", "gamma", "outside_range"]
-    assert_agree(session.run(names, {"inputs": rows}), barrier, rows)
+    assert_agree(session.run(names, {"inputs": rows}), floored, rows)

@@ -60,6 +60,7 @@ def export_c(pricer: Pricer, path: str | os.PathLike[str], prefix: str = "pricer
         activation=network.activation,
         activate=textwrap.indent("\n".join(lines), "    "),
         nonnegative=int(pricer.exact.nonnegative),
+        flat_floor=int(pricer.exact.flat_floor),
         **_limits(pricer),
     )
     write_text(path, text)

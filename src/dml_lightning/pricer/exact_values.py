@@ -39,11 +39,17 @@ class ExactValues:
     nonnegative: bool = False  #: the contract never pays a negative amount
     knock_out: KnockOut | None = None
 
+    @property
+    def flat_floor(self) -> bool:
+        """Whether a price at the floor has no derivatives. A barrier meets 0 on a slope."""
+        return self.nonnegative and self.knock_out is None
+
     def applied(self, rows: Tensor, values: list[Tensor]) -> list[Tensor]:
         """`values`, as `Pricer.evaluate` gives them at `rows`, with the corrections."""
         if self.nonnegative:
-            negative = values[0] < 0
-            values = [_replaced(each, negative, each.new_zeros(())) for each in values]
+            negative, floored = values[0] < 0, len(values) if self.flat_floor else 1
+            zeros = [_replaced(each, negative, each.new_zeros(())) for each in values[:floored]]
+            values = zeros + values[floored:]
         if self.knock_out is not None:
             dead = self.knock_out.is_dead(rows).unsqueeze(0)
             exact = *self.knock_out.value(rows), rows.new_zeros(())

@@ -64,7 +64,7 @@ class RowNetwork:
         hidden[0] = hidden[0][0] @ scaling.projection[index].numpy().T, hidden[0][1]
         scale = scaling.price_scale[index].item()
         self._hidden, self._activation = hidden, _ACTIVATIONS[network.activation]
-        self._mean, self._nonnegative = scaling.input_mean[index].numpy(), exact.nonnegative
+        self._mean, self._exact = scaling.input_mean[index].numpy(), exact
         self._last = scale * last[0]
         self._offset = scale * offset.item() + scaling.price_mean[index].item()
         self._stretches = []
@@ -84,8 +84,10 @@ class RowNetwork:
             units, slope = self._activation(matrix.dot(units) + bias)
             slopes.append(slope)
         price = self._last.dot(units) + self._offset
-        if self._nonnegative and price < 0:
-            return 0.0, np.zeros(len(row))
+        if price < 0 and self._exact.nonnegative:
+            price = 0.0
+            if self._exact.flat_floor:
+                return price, np.zeros(len(row))
         gradient = self._last
         for matrix, _ in reversed(self._hidden):
             gradient = (gradient * slopes.pop()).dot(matrix)

@@ -40,6 +40,7 @@ enum {
     ${NAME}_BARRIERS = $barriers_count, /* that cut the domain */
     ${NAME}_KNOCK_OUTS = $knock_outs_count,
     ${NAME}_NONNEGATIVE = $nonnegative, /* the contract never pays a negative amount */
+    ${NAME}_FLAT_FLOOR = $flat_floor, /* a price that is raised to 0 has no derivatives */
     ${NAME}_NETWORKS = $networks /* the price is their mean */
 };
 
@@ -243,8 +244,8 @@ int ${name}_evaluate(const double *inputs, double *price, double *sensitivities,
         const struct ${name}_network *net = &${name}_networks[n];
         const double scale = net->price_scale / (double)${NAME}_NETWORKS;
         const double value = net->price_mean + net->price_scale * ${name}_output(net, row, &trace);
-        if (${NAME}_NONNEGATIVE != 0 && value < 0) continue;
-        total += value;
+        if (${NAME}_FLAT_FLOOR != 0 && value < 0) continue;
+        total += ${NAME}_NONNEGATIVE != 0 && value < 0 ? 0 : value;
         if (sensitivities || gamma) ${name}_differentiate(net, &trace);
         for (int i = 0; sensitivities && i < ${NAME}_INPUTS; i++)
             sensitivities[i] += scale * trace.gradient[i] * trace.rate[i];
