@@ -192,7 +192,7 @@ def test_a_jump_that_cannot_be_seen_gets_a_score(cause):
     made = product(HIDDEN[cause])
     labels, reason = choice(made)
     assert labels == "lrm" and f"may hide its discontinuities in {cause}" in reason
-    assert {each.name for each in unbiased(made, 2)} == {"malliavin", "none"}
+    assert {each.name for each in unbiased(made, 2)} == {"lrm", "lrm_gamma", "none"}
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")

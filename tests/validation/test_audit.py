@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -9,6 +10,7 @@ from dml_lightning import (
     BlackScholes,
     Euler,
     FunctionPayoff,
+    LabelWarning,
     LikelihoodRatio,
     Pathwise,
     PathwiseLikelihoodRatio,
@@ -52,9 +54,11 @@ def test_it_catches_a_hidden_jump():
         product = Product(
             BlackScholes(), FunctionPayoff(call_with_bonus, continuous=True, bonus=bonus)
         )
-        return audit(product, Simulation(product).run()).verdict
+        with warnings.catch_warnings(action="ignore", category=LabelWarning):
+            labels = Simulation(product, Pathwise()).run()
+        return audit(product, labels).verdict, Simulation(product).estimator.name
 
-    assert (verdict(0), verdict(0.03)) == ("passed", "failed")
+    assert (verdict(0), verdict(0.03)) == (("passed", "pw_lr"), ("failed", "lrm_gamma"))
 
 
 def test_it_catches_wrong_gammas_and_vegas():

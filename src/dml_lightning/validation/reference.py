@@ -16,7 +16,6 @@ from dml_lightning.labels.estimators.base import (
     differentiate,
     with_autograd,
 )
-from dml_lightning.labels.estimators.score import LikelihoodRatio
 from dml_lightning.labels.labels import Labels
 from dml_lightning.product import Product
 from dml_lightning.progress import progress_bar
@@ -131,9 +130,6 @@ class Reference:
     def _choose(self, work: float) -> Estimator:
         product = self.product
         *choices, prices = unbiased(product, 2 if product.assets <= _GAMMA_ASSETS else 1)
-        last = LikelihoodRatio(control_variate=True)
-        if not (last.obstacle(product) or last.bias(product)):
-            choices.append(last)  # the noisiest, and the one that assumes the least
         refuted: list[Estimator] = []
         for each in choices:
             if any(type(each) is type(other) for other in refuted):

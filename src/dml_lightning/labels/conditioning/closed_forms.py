@@ -32,7 +32,7 @@ def obstacle(product: Product) -> str | None:
         return None
     if product.dynamics.logarithmic and (product.assets > 1 or product.weights[0] <= 0):
         return "the underlying is neither normal nor lognormal"
-    if product.dynamics.stalls and product.dates > 1:
+    if product.properties.zero_variance_steps and product.dates > 1:
         return "the variance can be 0 between two dates"
     return None
 
@@ -54,7 +54,7 @@ def is_pair(product: Product) -> bool:
 
 def has_lower_variance(product: Product) -> bool:
     """Whether the formula leaves less noise than the general labels do, for the time."""
-    whole_move = product.dynamics.merges or product.steps == product.dates
+    whole_move = product.properties.aggregates_steps or product.steps == product.dates
     averages = getattr(product.payoff, "averages", False)
     return whole_move and product.dates <= _MOST_DATES and not averages
 
