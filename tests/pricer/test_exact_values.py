@@ -85,6 +85,15 @@ def test_a_row_beyond_a_barrier_is_flagged_where_its_value_is_not_known(product,
     assert greeks.outside.tolist() == [False, True]
 
 
+@pytest.mark.parametrize("state", [{"knocked": True}, {"alive": False}])
+def test_a_rebate_that_was_paid_in_the_past_is_not_paid_again(state):
+    assert not rough(up_call(rebate=1.5, state=state)).predict([110, 130]).price.any()
+
+
+def test_an_option_that_knocked_in_in_the_past_has_no_barrier():
+    assert not rough(up_call(knock="in", state={"knocked": True})).predict([110, 130]).outside.any()
+
+
 def test_an_option_that_is_knocked_in_today_is_trained_on_that_side():
     pricer = train(up_call(spot=125, maturity=0.5, knock="in"))
     greeks = pricer.predict([119, 125])

@@ -22,9 +22,10 @@ _CERTAIN = 1 - 1e-15
 
 
 def continuous_knock(payoff: Payoff) -> Knock | None:
-    """The barriers of a built-in option on one asset, if they are continuous and not yet hit."""
-    known = isinstance(payoff, Barrier) and not (customised(payoff) or payoff.seasoned)
-    return payoff.knock if known and payoff.knock.continuous else None  # type: ignore[attr-defined]
+    """The barriers of a built-in option, if they are monitored continuously and not yet hit."""
+    if not isinstance(payoff, Barrier) or customised(payoff) or not payoff.knock.continuous:
+        return None
+    return None if payoff.seasoned else payoff.knock
 
 
 def term_form(varied: Varied, part: Part, number: str, otherwise: float) -> Tensor:
