@@ -91,7 +91,17 @@ def of_release(checkout: Path) -> dict[str, dict[str, float]]:
 
 
 def show_notes(release: Path | None) -> None:
-    versions = {"now": measure_notes()} | ({"0.2.0": of_release(release)} if release else {})
+    turns = [
+        {"now": measure_notes()} | ({"0.2.0": of_release(release)} if release else {})
+        for _ in range(ROUNDS)
+    ]
+    versions = {
+        version: {
+            name: min((turn[version][name] for turn in turns), key=lambda row: row["seconds"])
+            for name in rows
+        }
+        for version, rows in turns[0].items()
+    }
     lines = [
         [
             *(

@@ -151,6 +151,18 @@ def traced_discontinuities(product: Product) -> Discontinuities:
 
 
 @once_per_product
+def never_negative(product: Product) -> bool:
+    """Whether the price cannot be negative, as the payoff declares or as a trace proves."""
+    if product.nonnegative or not product.properties.runs_users_payoff:
+        return product.nonnegative
+    if product.exercise:
+        plain = cast(Product, product.exercise.plain)
+        return not product.exercise.terms.may_charge and never_negative(plain)
+    trace = payoff_discontinuities(product).trace or trace_payoff(traced_paths(product))
+    return trace.nonnegative
+
+
+@once_per_product
 def exercise_discontinuities(product: Product) -> Discontinuities:
     """Those of a product with early exercise, apart from the policy's boundary."""
     feature = product.exercise

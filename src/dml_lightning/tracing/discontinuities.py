@@ -56,6 +56,7 @@ class Trace:
     #: The comparisons of numbers that depend on the path; None where those are flat, as counts are.
     layouts: dict[int, Layout | None] = field(default_factory=dict)
     positive: bool = False  #: it holds for positive spots alone
+    nonnegative: bool = False  #: the result is never below 0
 
     @property
     def continuous(self) -> bool:
@@ -114,7 +115,9 @@ def trace_payoff(
     )
     hidden = tracer.escape or result.hidden or ("code that mixes paths" if mixes else None)
     layouts |= dict.fromkeys(counts)
-    return Trace(hidden, _fewest(result.discontinuities), result.kinked, layouts, positive)
+    nonnegative = result.low >= 0 and not (tracer.escape or result.partial)
+    found = _fewest(result.discontinuities)
+    return Trace(hidden, found, result.kinked, layouts, positive, nonnegative)
 
 
 def trace_steps(paths: Paths, first: int = 1) -> Trace:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from dml_lightning.inputs.barriers import continuous_knock, term_form, untouched_forms
 from dml_lightning.inputs.domain import affine
+from dml_lightning.labels.analysis import never_negative
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.exact_values import ExactValues, KnockOut
 from dml_lightning.product import Product
@@ -26,7 +27,7 @@ def stopped_at_barriers(simulation: Simulation) -> Simulation:
 
 def exact_values(product: Product) -> ExactValues:
     """What a pricer of `product` need not ask its network for."""
-    return ExactValues(product.nonnegative, _knock_out(product))
+    return ExactValues(never_negative(product), _knock_out(product))
 
 
 def _knock_out(product: Product) -> KnockOut | None:
