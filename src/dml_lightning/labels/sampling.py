@@ -13,6 +13,9 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from dml_lightning import checks
+from dml_lightning.devices import (
+    CPU,
+)
 from dml_lightning.product import Product
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -96,11 +99,11 @@ class Sobol(Sampling):
 
         def paths(rows: range, count: int) -> Tensor:
             if steps * factors == 1:  # one path a stratum, at an offset that varies by sample
-                turned = (offsets[rows.start : rows.stop, None] + shift()).frac()
-                shares = (torch.arange(count) + turned) / count
+                turned = (offsets[rows.start : rows.stop, None] + shift()).frac().to(device)
+                shares = (torch.arange(count, device=device) + turned) / count
             else:
-                shares = stream.points(len(rows) * count)
-            normals = _normals(shares.to(device)).view(-1, steps, factors).transpose(0, 1)
+                shares = stream.points(len(rows) * count, device)
+            normals = _normals(shares).view(-1, steps, factors).transpose(0, 1)
             if self.bridge and steps > 1:
                 normals = _bridge(product.grid).to(device) @ normals.reshape(steps, -1)
             normals = normals.reshape(steps, len(rows), count, factors)
@@ -112,7 +115,7 @@ class Sobol(Sampling):
             if steps * factors == 1:
                 return paths(rows, count).float()
             # The paths are the last axis in memory, so that every operation is vectorised.
-            normals = stream.normals(len(rows) * count).to(device).view(steps, factors, -1)
+            normals = stream.normals(len(rows) * count, device).view(steps, factors, -1)
             if self.bridge and steps > 1:
                 normals = (_bridge(product.grid).to(normals) @ normals.flatten(1)).view_as(normals)
             if rotate:
@@ -139,13 +142,22 @@ class _Stream:
     def __init__(self, dimension: int, seed: int) -> None:
         self.engine, self.seed = SobolEngine(dimension, scramble=True, seed=seed), seed
 
-    def points(self, count: int) -> Tensor:
+    def points(self, count: int, device: torch.device = CPU) -> Tensor:
         """The next points, moved to the middle of their cells."""
+        if device.type != "cpu":  # torch's engine has only the CPU
+            cells = self._cells(count, device).T.contiguous()
+            return cells.double().add_(0.5).div_(_SEQUENCE_LENGTH)
         self._make_room(count)
         return self.engine.draw(count, dtype=torch.float64).add_(0.5 / 2**SobolEngine.MAXBIT)
 
-    def normals(self, count: int) -> Tensor:
-        """The next points as normals in float32, (dimension, count), several times as fast.
+    def normals(self, count: int, device: torch.device = CPU) -> Tensor:
+        """The next points as normals in float32, (dimension, count), several times as fast."""
+        cells = self._cells(count, device)
+        centred = cells.sub_(_SEQUENCE_LENGTH // 2).float().mul_(2 / _SEQUENCE_LENGTH)
+        return centred.clamp_(-1 + 2**-24, 1 - 2**-24).erfinv_().mul_(math.sqrt(2))
+
+    def _cells(self, count: int, device: torch.device) -> Tensor:
+        """The next points as whole numbers, (dimension, count).
 
         A point is the XOR of a shift and of a direction for each bit in its number's Gray code. So
         the points of any block of 2^k are those of the first, XOR one number.
@@ -163,11 +175,10 @@ class _Stream:
 
         starts = torch.arange(first >> bits, (first + count - 1 >> bits) + 1) << bits
         shifted = unshifted(starts) ^ engine.shift.int()[:, None]
-        cells = (shifted[:, :, None] ^ unshifted(torch.arange(2**bits))[:, None]).flatten(1)
-        cells = cells[:, first % 2**bits :][:, :count]
-        engine.quasi, engine.num_generated = cells[:, -1].long(), first + count
-        centred = cells.sub_(_SEQUENCE_LENGTH // 2).float().mul_(2 / _SEQUENCE_LENGTH)
-        return centred.clamp_(-1 + 2**-24, 1 - 2**-24).erfinv_().mul_(math.sqrt(2))
+        block, last = unshifted(torch.arange(2**bits)), (first + count - 1) % 2**bits
+        engine.quasi, engine.num_generated = (shifted[:, -1] ^ block[:, last]).long(), first + count
+        cells = (shifted.to(device)[:, :, None] ^ block.to(device)[:, None]).flatten(1)
+        return cells[:, first % 2**bits :][:, :count]
 
     def _make_room(self, count: int) -> None:
         if self.engine.num_generated + count > _SEQUENCE_LENGTH:

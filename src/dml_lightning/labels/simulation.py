@@ -11,6 +11,12 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.devices import (
+    CPU,
+    chunk_size,
+    simulating_on,
+    simulation_device,
+)
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.analysis import DISCONTINUOUS_PRICE, forget, price_is_discontinuous
 from dml_lightning.labels.estimators.auto import Auto
@@ -29,6 +35,7 @@ from dml_lightning.labels.estimators.trial import STEEP, pathwise_fault
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.precision import float32_is_safe, in_float32
 from dml_lightning.labels.sampling import Draws, Independent, Sampling, Sobol, stream_seed
+from dml_lightning.messages import reason as in_one_line
 from dml_lightning.models.base import SingularStepError
 from dml_lightning.product import Product
 from dml_lightning.progress import progress_bar
@@ -88,6 +95,7 @@ class Simulation:
         self.parts = checks.count("parts", parts, most=self.samples)
         self.samples = math.ceil(self.samples / self.parts)
         self._check_size()
+        self._device_faults: dict[torch.device, str | None] = {}
         self.estimator.check(product)
 
     @property
@@ -123,7 +131,7 @@ class Simulation:
 
     @with_autograd()
     def notes(self) -> list[str]:
-        """Which derivatives the labels leave out, and why."""
+        """Which derivatives the labels leave out, and why, and any device that failed them."""
         product, estimator, notes = self.product, self.estimator, []
         left_out = estimator.unlabelled(product) if estimator.order else {}
         best = Auto().resolve(product)[0] if left_out else estimator
@@ -146,7 +154,29 @@ class Simulation:
                 f"With {product.assets} assets, the gamma labels are the Hessian's diagonal. "
                 "For all of it, set labels.cross_gamma=true."
             )
-        return notes
+        return notes + [
+            f"Paths were simulated on the CPU, as the product's code fails on {device}: {fault}. "
+            "Use torch's functions, and move each tensor constant with .to(path.device)."
+            for device, fault in self._device_faults.items()
+            if fault
+        ]
+
+    def usable(self, device: torch.device | str) -> torch.device:
+        """`device`, or the CPU if a user's code runs only there, as NumPy's does."""
+        if (device := torch.device(device)).type == "cpu":
+            return device
+        if device not in self._device_faults:
+            torch.empty(1, device=device)  # a device that does not work is no fault of the code
+            fault = None
+            try:
+                with simulating_on(device):
+                    self.dry_run()
+            except Exception as error:
+                with simulating_on(CPU):
+                    self.dry_run()
+                fault = in_one_line(error).rstrip(".")
+            self._device_faults[device] = fault
+        return CPU if self._device_faults[device] else device
 
     @property
     def float32(self) -> bool:
@@ -182,15 +212,16 @@ class Simulation:
         return self._run(torch.device(device), progress)
 
     def _run(self, device: torch.device, progress: bool) -> Labels:
-        product = self.product
+        product, used = self.product, self.usable(device)
         per_replication = self.samples * self.paths * product.steps * product.dynamics.factors
-        together = max(1, CHUNK_DRAWS // per_replication)
+        together = max(1, chunk_size(CHUNK_DRAWS, used) // per_replication)
         seeds = range(self.seed, self.seed + self.replications)
         parts: list[Labels] = []
-        with progress_bar("Labels", self.replications * self.samples, progress) as bar:
+        bar = progress_bar("Labels", self.replications * self.samples, progress)
+        with simulating_on(used), bar:
             for first in range(0, len(seeds), together):
-                parts += self._replications(seeds[first : first + together], device, bar.update)
-        return _finite(Labels.concatenate(parts))
+                parts += self._replications(seeds[first : first + together], used, bar.update)
+        return _finite(Labels.concatenate(parts)).map(lambda tensor: tensor.to(device))
 
     @with_autograd()
     def dry_run(self) -> None:
@@ -198,7 +229,7 @@ class Simulation:
         if self.product.exercise:  # the labels would need its policy, which takes long to learn
             self.product.exercise.dry_run()
             return
-        draws = Independent().draws(self.product, 7, self.seed, torch.device("cpu"))
+        draws = Independent().draws(self.product, 7, self.seed, simulation_device())
         inputs = self.product.place(draws.inputs).requires_grad_()
         checked_estimate(self.estimator, self.product, inputs, draws.paths(range(7), 11))
 
@@ -237,7 +268,8 @@ class Simulation:
     ) -> dict[str, Tensor]:
         """Each field of `Estimate`, as (replications, samples, ...), with samples at `places`."""
         per_path = self.product.steps * self.product.dynamics.factors
-        fitting = max(CHUNK_DRAWS // per_path, 16_384 if per_path <= 512 else 2**23 // per_path)
+        draws_at_once = chunk_size(CHUNK_DRAWS, inputs.device)
+        fitting = max(draws_at_once // per_path, 16_384 if per_path <= 512 else 2**23 // per_path)
         if single := self.float32:
             fitting = max(fitting, min(_FLOAT32_PATHS, 2**23 // per_path))
         blocks = math.ceil(self.paths / fitting)

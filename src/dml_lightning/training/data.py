@@ -9,6 +9,10 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
+from dml_lightning.devices import (
+    CPU,
+    full_precision,
+)
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import with_autograd
@@ -45,6 +49,7 @@ class LabelData(LightningDataModule):
     weights: Tensor | None = None  #: of each sample in the loss: (replications, samples)
     exact: bool = False  #: the labels are known to have no noise
     parts: int = 1  #: sets of labels that a fit takes in turn, each for its share of the epochs
+    device: torch.device = CPU  #: where the labels are made: the trainer's, if it has one
     _validation: Labels | None = None
     _loader: Batches | None = None
 
@@ -94,16 +99,17 @@ class LabelData(LightningDataModule):
         return None
 
     def setup(self, stage: str) -> None:
-        device = torch.device("cpu")
         if self.trainer is not None:
             check_device(self.trainer)
-            device = self.trainer.strategy.root_device
+            self.device = self.trainer.strategy.root_device
+        device = self.device
         if stage == "validate":
             return
         start, made, self.made = time.perf_counter(), self.made, None
         self.labels = made.map(lambda each: each.to(device)) if made else self.make_labels(device)
         done = time.perf_counter()
-        self.audit = self.check_labels()
+        with full_precision():
+            self.audit = self.check_labels()
         self.seconds = {"label": done - start, "audit": time.perf_counter() - done}
         if self.audit is not None and self.audit.verdict == "failed":
             warnings.warn(self.audit.message, LabelWarning, stacklevel=1)
@@ -198,7 +204,8 @@ class SimulatedData(LabelData):
         samples, (fewest, most) = recipe.validation_samples, recipe.validation_paths
         each = min(max(paths, fewest), most) // samples
         seed = stream_seed(self.simulation.seed, _VALIDATION_STREAM)
-        return Simulation(product, estimator, Sobol(), samples, each, seed).run()
+        fresh = Simulation(product, estimator, Sobol(), samples, each, seed)
+        return fresh.run(self.simulation.usable(self.device)).map(Tensor.cpu)
 
     def fingerprint(self) -> list[float]:
         full = self.simulation
@@ -273,7 +280,7 @@ def _is_exact(simulation: Simulation) -> bool:
     if product.dates > 1 or product.dynamics.mixture:
         return False
     with with_autograd():
-        draws = Independent().draws(product, 32, 0, torch.device("cpu"))
+        draws = Independent().draws(product, 32, 0, CPU)
         inputs = product.place(draws.inputs).requires_grad_()
         first, second = (
             estimator.estimate(product, inputs, draws.paths(range(32), 4)).price for _ in range(2)

@@ -6,6 +6,9 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
+from dml_lightning.devices import (
+    full_precision,
+)
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.module import DifferentialModule
@@ -39,7 +42,7 @@ def fit(
         runner = make_trainer(
             module.optimizer.epochs, progress, **trainer | {"callbacks": callbacks}
         )
-        with quiet_lightning():
+        with quiet_lightning(), full_precision():
             runner.fit(module, datamodule=data, ckpt_path=start)
             return module.pricer()
 

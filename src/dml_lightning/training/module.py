@@ -9,6 +9,9 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.devices import (
+    has_full_precision,
+)
 from dml_lightning.errors import DivergedError, InputError, LabelWarning
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.simulation import MAX_SEED
@@ -51,6 +54,7 @@ from dml_lightning.training.saving.settings import check_present, described, reb
 from dml_lightning.training.terms.samples import TermSamples
 from dml_lightning.training.trainer import (
     VALIDATION_RMSE,
+    FullPrecision,
     listens,
     make_trainer,
     quiet_lightning,
@@ -114,6 +118,9 @@ class DifferentialModule(PricerModule):
         other = copy.deepcopy(self, {id(data): data})
         other.loss = loss
         return other
+
+    def configure_callbacks(self) -> Any:
+        return [] if has_full_precision() else [FullPrecision()]
 
     def setup(self, stage: str) -> None:
         """Size the networks for the labels, and hand those back in the networks' units."""

@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from dml_lightning.errors import LabelWarning
 from dml_lightning.labels.estimators.pathwise import NoLabels
 from dml_lightning.labels.labels import Labels
@@ -13,6 +15,7 @@ from dml_lightning.training.data import FileData, LabelData, SimulatedData
 from dml_lightning.training.fit import fit
 from dml_lightning.training.module import DifferentialModule
 from dml_lightning.training.preflight import fitting_gammas
+from dml_lightning.training.trainer import device_of
 from dml_lightning.validation.evaluation import rmse
 
 _VALIDATION_FACTOR = 32  # validation samples for each pilot sample
@@ -37,7 +40,7 @@ def pilot_search(
     trainer = {name: value for name, value in trainer.items() if name not in _OF_THE_FULL_FIT}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LabelWarning)  # the full fit gives them
-        small, validation = _pilot_labels(data, samples, replications)
+        small, validation = _pilot_labels(data, samples, replications, device_of(trainer))
         small, _ = fitting_gammas(small, module.model, module.loss, data.origin)
         for value in lambdas:
             trial = module.with_loss(module.loss.with_lambda(value))
@@ -46,7 +49,7 @@ def pilot_search(
 
 
 def _pilot_labels(
-    data: SimulatedData | FileData, samples: int, replications: int
+    data: SimulatedData | FileData, samples: int, replications: int, device: torch.device
 ) -> tuple[Labels, Labels]:
     if isinstance(data, FileData):
         rows = data.file.training(data.samples)
@@ -57,8 +60,7 @@ def _pilot_labels(
     product, seed = full.product, full.seed + full.replications
     small = Simulation(
         product, full.estimator, full.sampling, samples, full.paths, seed, replications
-    ).run()
+    ).run(device)
     count = _VALIDATION_FACTOR * samples
-    return small, Simulation(
-        product, NoLabels(), Sobol(), count, full.paths, seed + replications
-    ).run()
+    fresh = Simulation(product, NoLabels(), Sobol(), count, full.paths, seed + replications)
+    return small, fresh.run(device).map(torch.Tensor.cpu)

@@ -7,7 +7,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -18,6 +18,9 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 
 from dml_lightning import checks
+from dml_lightning.devices import (
+    full_precision,
+)
 from dml_lightning.errors import InputError, suggest
 from dml_lightning.progress import progress_bar
 
@@ -71,6 +74,12 @@ def make_trainer(epochs: int, progress: bool = False, **arguments: Any) -> Train
     if not listens(trainer, VALIDATION_RMSE):
         trainer.limit_val_batches = 0  # even an empty validation loop costs time in each epoch
     return trainer
+
+
+def device_of(arguments: Mapping[str, Any]) -> torch.device:
+    """Where a Trainer with `arguments` would fit."""
+    placing = {name: arguments.get(name) for name in ("accelerator", "devices", "strategy")}
+    return make_trainer(1, False, **placing).strategy.root_device
 
 
 def listed(name: str, given: Any, kind: type) -> list[Any]:
@@ -154,6 +163,24 @@ def quiet_lightning() -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+class FullPrecision(Callback):
+    """Keeps TF32 off for the length of a fit, in a Trainer of the user's own."""
+
+    def __init__(self) -> None:
+        self._held = ExitStack()
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._held.enter_context(full_precision())
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._held.close()
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._held.close()
 
 
 class _Progress(Callback):

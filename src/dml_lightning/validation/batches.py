@@ -14,6 +14,10 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
+from dml_lightning.devices import (
+    chunk_size,
+    simulation_device,
+)
 from dml_lightning.files import atomic_path
 from dml_lightning.labels.estimators.base import Estimate, Estimator
 from dml_lightning.labels.sampling import Sobol
@@ -51,22 +55,29 @@ def more_paths(paths: int, excess: float, most: int) -> int:
 def draws(product: Product, batch: int, paths: int) -> Iterator[Tensor]:
     """One batch's share of `paths`, in blocks (steps, 1, paths, factors) of bounded memory."""
     count = paths // BATCHES
-    block = min(4096, max(1, 2**22 // (product.steps * product.dynamics.factors)))
-    source = Sobol().draws(product, 1, _SEED + batch, torch.device("cpu"))
+    device, per_path = simulation_device(), product.steps * product.dynamics.factors
+    block = min(chunk_size(4096, device), max(1, 2**22 // per_path))
+    source = Sobol().draws(product, 1, _SEED + batch, device)
     return (source.paths(range(1), min(block, count - done)) for done in range(0, count, block))
 
 
 def estimate(product: Product, estimator: Estimator, inputs: Tensor, normals: Tensor) -> Batch:
-    """The fields of the estimate at `inputs`, which all share the draws `normals`."""
+    """The fields of the estimate at `inputs`, which all share the draws `normals`.
+
+    It is worked out on the device of the draws, and comes back on that of the inputs.
+    """
     states = product.path_work.states * estimator.cost(product)
     # A long path leaves the cache anyway, and small chunks would spend their time in Python.
-    paths = max(_CHUNK_STATES / states, min(_CHUNK_PATHS, 8 * _CHUNK_STATES / states))
+    at_once = chunk_size(_CHUNK_STATES, normals.device)
+    paths = max(at_once / states, min(_CHUNK_PATHS, 8 * _CHUNK_STATES / states))
     parts = []
-    for rows in inputs.split(max(1, int(paths / normals.shape[2]))):
+    for rows in inputs.to(normals.device).split(max(1, int(paths / normals.shape[2]))):
         rows = rows.clone().requires_grad_(estimator.order > 0)
         parts.append(vars(estimator.estimate(product, rows, normals)))
     found = [name for name, value in parts[0].items() if value is not None]
-    return {name: torch.cat([part[name].detach() for part in parts]) for name in found}
+    return {
+        name: torch.cat([part[name].detach() for part in parts]).to(inputs.device) for name in found
+    }
 
 
 def average(compute: Callable[[Tensor], Batch], blocks: Iterator[Tensor]) -> Batch:

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import (
+    chunk_size,
+    simulation_device,
+)
 from dml_lightning.exercise.rollout import Rollout
 from dml_lightning.labels.estimators.hedged import HedgedPrices
 from dml_lightning.product import Product
@@ -39,7 +43,8 @@ def dual_gap(product: Product, inputs: Tensor, work: float) -> tuple[float, floa
     """
     feature = product.exercise
     assert feature is not None
-    policy, generator = feature.policy(), torch.Generator().manual_seed(_SEED)
+    policy, device = feature.policy(), simulation_device()
+    generator, inputs = torch.Generator(device).manual_seed(_SEED), inputs.to(device)
     steps, factors = (
         feature.terms.steps_until(product.times, product.grid),
         product.dynamics.factors,
@@ -47,19 +52,21 @@ def dual_gap(product: Product, inputs: Tensor, work: float) -> tuple[float, floa
     each_date = work / batches.work(product, HedgedPrices(), 1) / (len(steps) / 2)
     outer = int(min(max(math.sqrt(4 * each_date), _OUTER[0]), _OUTER[1]))
     inner = int(min(max(each_date / outer, _INNER[0]), _INNER[1]))
-    draws = torch.randn(product.steps, outer, 1, factors, generator=generator, dtype=torch.float64)
+    draws = inputs.new_empty(product.steps, outer, 1, factors).normal_(generator=generator)
     outlooks = policy.outlooks(_rollout(product, inputs, draws), hedged=False)
     # A holder gains nothing by taking 0 for what cannot be worth less (Broadie and Cao, 2008).
     skips = feature.terms.side > 0 and product.nonnegative and feature.terms.amounts[0] is None
-    taken, largest = torch.zeros(outer).double(), torch.full((outer,), -math.inf).double()
+    taken, largest = draws.new_zeros(outer), draws.new_full((outer,), -math.inf)
+    at_once = max(1, chunk_size(_CHUNK_DRAWS, device) // (inner * product.steps * factors))
     for period, seen in enumerate(outlooks[1:], start=1):
         chance, known = seen.chance(policy.blur), steps[period]
-        rows = torch.arange(outer)[(seen.amount > 0) | (chance > 0) if skips else slice(None)]
-        for some in rows.split(max(1, _CHUNK_DRAWS // (inner * product.steps * factors))):
+        rows = torch.arange(outer, device=device)
+        rows = rows[(seen.amount > 0) | (chance > 0) if skips else slice(None)]
+        for some in rows.split(at_once):
             if not len(some):
                 continue
             nested = draws[:, some].repeat(1, 1, inner, 1)
-            nested[known:] = torch.randn(nested[known:].shape, generator=generator)
+            nested[known:] = torch.randn(nested[known:].shape, generator=generator, device=device)
             going_on = policy.value(
                 policy.outlooks(_rollout(product, inputs, nested), first=period)
             )

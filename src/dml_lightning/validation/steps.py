@@ -6,6 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import (
+    simulation_device,
+)
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import Estimator
 from dml_lightning.labels.estimators.pathwise import NoLabels
@@ -53,7 +56,7 @@ def step_bias(
     run = 2**22 // (grids[finest].steps * product.dynamics.factors)  # paths in memory at a time
 
     def batch(index: int) -> batches.Batch:
-        generator = torch.Generator().manual_seed(index)
+        generator = torch.Generator(simulation_device()).manual_seed(index)
 
         def prices(normals: Tensor) -> batches.Batch:
             found = {}
@@ -126,5 +129,5 @@ def _on_grid(normals: Tensor, steps: int, generator: torch.Generator) -> Tensor:
     if steps <= len(normals):
         return normals.unflatten(0, (steps, -1)).sum(1) * (steps / len(normals)) ** 0.5
     shape = (len(normals), steps // len(normals), *normals.shape[1:])
-    fresh = torch.randn(shape, generator=generator, dtype=normals.dtype)
+    fresh = torch.randn(shape, generator=generator, dtype=normals.dtype, device=normals.device)
     return (fresh - fresh.mean(1, keepdim=True) + normals[:, None] / shape[1] ** 0.5).flatten(0, 1)

@@ -7,8 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from dml_lightning import checks
 from dml_lightning.app.jobs.goal import Goal, Outcome, Round
+from dml_lightning.devices import (
+    simulating_on,
+)
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.estimators.auto import Auto
 from dml_lightning.labels.estimators.base import Estimator
@@ -139,6 +144,17 @@ class Job:
 
         With a goal, `keep` is given the best pricer after each round.
         """
+        from dml_lightning.training.trainer import device_of
+
+        with simulating_on(_usable(self.source, device_of(self.trainer))):
+            return self._fit(progress, checkpoint, keep)
+
+    def _fit(
+        self,
+        progress: bool,
+        checkpoint: Path | None,
+        keep: Callable[[Pricer, Round], object] | None,
+    ) -> Result:
         from dml_lightning.app.jobs.refine import Refinement
         from dml_lightning.training.data import FileData, SimulatedData
         from dml_lightning.training.fit import fit
@@ -200,6 +216,10 @@ class Job:
         self, result: Result, progress: bool = False, cache_key: str | None = None
     ) -> Report:
         """Add the errors to a fitted `result`, and the report to its pricer."""
+        with simulating_on(_usable(result.source, result.module.data.device)):
+            return self._measure(result, progress, cache_key)
+
+    def _measure(self, result: Result, progress: bool, cache_key: str | None) -> Report:
         metrics, module = result.metrics, result.module
         if module.data.validates:
             metrics["validation_rmse"] = module.validation_rmse()
@@ -301,6 +321,10 @@ def train(
     for sentence in pricer.report["warnings"]:
         warnings.warn(sentence, LabelWarning, stacklevel=2)
     return pricer
+
+
+def _usable(source: Simulation | LabelFile, device: torch.device) -> torch.device:
+    return source.usable(device) if isinstance(source, Simulation) else device
 
 
 def _pilot(pilot: Mapping[str, Any]) -> dict[str, Any] | None:

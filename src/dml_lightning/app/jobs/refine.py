@@ -13,6 +13,10 @@ import torch
 from torch import Tensor
 
 from dml_lightning.app.jobs.goal import Goal, Outcome, Round
+from dml_lightning.devices import (
+    chunk_size,
+    simulation_device,
+)
 from dml_lightning.errors import LabelWarning
 from dml_lightning.files import atomic_path
 from dml_lightning.labels.estimators.base import with_autograd
@@ -32,6 +36,7 @@ from dml_lightning.training.rounds.placement import ErrorMap, Placed
 from dml_lightning.training.rounds.sizes import Costs
 from dml_lightning.training.rounds.warm_start import WarmModule
 from dml_lightning.training.saving import checkpoints
+from dml_lightning.training.trainer import device_of
 from dml_lightning.validation import points
 from dml_lightning.validation.fresh import Check, check_on_fresh_labels
 from dml_lightning.validation.steps import POINTS, step_bias
@@ -60,6 +65,7 @@ class Refinement:
         self.trainer, self.began, self.module = trainer, began, module
         self.recipe = recipe_for(len(simulation.product.inputs)).rounds
         self.data = SimulatedData(simulation)
+        self.data.device = device_of(trainer)
         self.costs = Costs(simulation, self.data.exact)
         self.rounds: list[Round] = []
         self.label_seconds, self.bias = 0.0, 0.0
@@ -213,11 +219,12 @@ class Refinement:
         start, data = time.perf_counter(), self.data
         if self.rounds:
             with warnings.catch_warnings(action="ignore", category=LabelWarning):  # said already
-                labels = simulation.run(progress=progress)
+                labels = simulation.run(self.data.device, progress)
         else:  # only these inputs have the law that the audit needs
             data.simulation, data.progress = simulation, progress
             data.setup("fit")
             labels = data.labels
+        labels = labels.map(Tensor.cpu)  # where the pricer and the checkpoint read them
         spent = time.perf_counter() - start - data.seconds["audit"] * (not self.rounds)
         self.label_seconds += spent
         if self.goal.seconds is not None:
@@ -326,14 +333,14 @@ def _noise_share(simulation: Simulation, pricer: Pricer, labels: Labels) -> floa
     """The share of the price's mean squared residual that other paths would change."""
     rows, product = labels.map(lambda tensor: tensor[0, :256]), simulation.product
     count = min(len(rows.price), max(32, 2**18 // simulation.paths))
-    draws = Sobol().draws(product, count, simulation.seed + 2**32, torch.device("cpu"))
+    draws = Sobol().draws(product, count, simulation.seed + 2**32, device := simulation_device())
     fresh = []
     with with_autograd():
-        for row in range(0, count, size := max(1, 4096 // simulation.paths)):
+        for row in range(0, count, size := max(1, chunk_size(4096, device) // simulation.paths)):
             chosen = range(row, min(row + size, count))
-            inputs = rows.inputs[chosen].requires_grad_()
+            inputs = rows.inputs[chosen].to(device).requires_grad_()
             normals = draws.paths(chosen, min(simulation.paths, 2**14))
-            fresh.append(simulation.estimator.estimate(product, inputs, normals).price)
+            fresh.append(simulation.estimator.estimate(product, inputs, normals).price.cpu())
     noise = (torch.cat(fresh) - rows.price[:count]).square().mean() / 2
     misses = pricer.evaluate(rows.inputs[:count], 0)[0].mean(0) - torch.cat(fresh)
     return (noise / misses.square().mean()).item()

@@ -54,8 +54,9 @@ def jacobian_blocks(network: Network, weights: Tensor, targets: Targets) -> Iter
     layers, points = network.layers(weights), targets.points
     replications, inputs, samples = points.shape
 
-    basis = torch.eye(inputs).to(points)[:, None, :, None].expand(-1, replications, -1, -1)
-    hidden = [[points, *basis[axes], *[basis[0] * 0] * len(jets.pairs)]]
+    basis = torch.eye(inputs, dtype=points.dtype, device=points.device)
+    basis = basis[:, None, :, None].expand(-1, replications, -1, -1)
+    hidden = [[points, *(basis[axis] for axis in axes), *[basis[0] * 0] * len(jets.pairs)]]
     slopes = []
     for matrix, bias in layers[:-1]:
         inner = [

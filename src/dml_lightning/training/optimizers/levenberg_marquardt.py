@@ -6,6 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import (
+    chunk_size,
+)
 from dml_lightning.errors import InputError
 from dml_lightning.pricer.network import Network
 from dml_lightning.recipe import recipe_for
@@ -42,7 +45,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         tolerance, decay = settings.limits(network)
         super().__init__([weights], {"lr": 1.0, "tolerance": tolerance, "weight_decay": decay})
         self.settings, self.network, self.weights = settings, network, weights
-        self.objective = objective
+        self.objective, self._block_values = objective, chunk_size(_BLOCK_VALUES, weights.device)
         self._exact = (targets.exact() | exact) & (settings.tolerance is None)
         errors = torch.empty_like(objective.squares)
         self.state[weights] = {
@@ -85,7 +88,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         loss = closure() if closure else None
         self.zero_grad()
         state, size = self.state[self.weights], self.network.size
-        together = max(1, _BLOCK_VALUES // (size * max(size, min(len(self.targets), 1024))))
+        together = max(1, self._block_values // (size * max(size, min(len(self.targets), 1024))))
         with torch.no_grad():
             for group in () if self.converged else state["active"].split(together):
                 self._step(group, self.targets.take(replications=group))
@@ -145,11 +148,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             errors = targets.take(replications=waiting).errors(self.network, trial)
             gain = before[waiting] - penalised(errors, trial, factors[waiting])
             better = (gain > 0) & (failed == 0)
-            moved, waiting = group[waiting[better]], waiting[~better]
-            self.weights[moved], self.errors[moved] = trial[better], errors[better]
-            gains[moved, state["step"] % _PATIENCE] = gain[better]
-            damping[moved] = (damping[moved] / _DAMPING_FACTOR).clamp(_LEAST_DAMPING)
-            damping[group[waiting]] *= _DAMPING_FACTOR
+            # Each mask would make a GPU wait, so only the last line has one.
+            tried, slot = group[waiting], state["step"] % _PATIENCE
+            self.weights[tried] = trial.where(better[:, None], weights[waiting])
+            self.errors[tried] = errors.where(better[:, None], self.errors[tried])
+            gains[tried, slot] = gain.where(better, gains[tried, slot])
+            eased = (damping[tried] / _DAMPING_FACTOR).clamp(_LEAST_DAMPING)
+            damping[tried] = eased.where(better, damping[tried] * _DAMPING_FACTOR)
+            waiting = waiting[~better]
             if len(waiting) == 0:
                 return
         gains[group[waiting]] = 0
@@ -161,7 +167,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         replications, size = weights.shape
         matrix = weights.new_zeros(replications, size, size, dtype=torch.float64)
         gradient = weights.new_zeros(replications, size, dtype=torch.float64)
-        chunk = max(64, _BLOCK_VALUES // (replications * size))
+        chunk = max(64, self._block_values // (replications * size))
         labels = targets.values.shape[1]
         sampled, rest = _curvature_sample(targets, self.settings.sampled(labels))
         for stratum, stands_for in sampled:

@@ -7,6 +7,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import (
+    chunk_size,
+    constant,
+)
 from dml_lightning.labels.labels import Labels, pick_pairs, upper_pairs
 from dml_lightning.labels.smoother import inverse_spread
 from dml_lightning.pricer.network import Network, Stack
@@ -93,7 +97,7 @@ class Targets:
         crossed = self.order > 1 or (self.own is not None and self.own.order > 1)
         per_sample = len(weights) * network.width * network.inputs**crossed
         layers, sums = network.layers(weights), []
-        for part in self.split(max(256, _CHUNK_VALUES // per_sample)):
+        for part in self.split(max(256, chunk_size(_CHUNK_VALUES, weights.device) // per_sample)):
             squares = part.with_own(part.misses(network, layers).square(), network, layers)
             sums.append(squares.detach().sum(2).double())
         return torch.stack(sums).sum(0) / len(self)
@@ -119,8 +123,11 @@ class Targets:
             return self.residuals(network, weights)
         outputs: Tensor = Twin.apply(weights, self.points, network)
         if len(self.delta_axes) < network.inputs:
-            outputs = outputs[:, [0, *(1 + axis for axis in self.delta_axes)]]
+            outputs = outputs[:, self._index([0, *(1 + axis for axis in self.delta_axes)])]
         return self._weighted(outputs - self.values)
+
+    def _index(self, places: list[int]) -> Tensor:
+        return constant(places, self.points.device, torch.long)
 
     def _weighted(self, residuals: Tensor) -> Tensor:
         return residuals if self.sample_weights is None else residuals * self.sample_weights
@@ -131,12 +138,15 @@ class Targets:
             map(list, zip(*self.gamma_pairs, strict=True)) if self.order > 1 else ([], [])
         )
         diagonal = rows == columns and len(rows) > 1
-        along = torch.eye(network.inputs).to(self.points)[None, :, rows] if diagonal else None
+        along = None
+        if diagonal:
+            axes = torch.eye(network.inputs, dtype=self.points.dtype, device=self.points.device)
+            along = axes[None, :, self._index(rows)]
         outputs = network.evaluate(layers, self.points, self.order, along)
         if self.order > 0 and self.delta_axes != list(range(network.inputs)):
-            outputs[1] = outputs[1][:, self.delta_axes]
+            outputs[1] = outputs[1][:, self._index(self.delta_axes)]
         if self.order > 1 and not diagonal:
-            outputs[2] = outputs[2][:, rows, columns]
+            outputs[2] = outputs[2][:, self._index(rows), self._index(columns)]
         return self._weighted(torch.cat(outputs, 1) - self.values)
 
 
@@ -171,6 +181,12 @@ class Units:
         # A scale of 0 makes a constant price exactly constant.
         scale = _inverse(inverse_spread(labels.price.unsqueeze(2))[:, 0])
         return cls(Scaling(mean, whole, labels.price.mean(1), scale, stretch), order, moves)
+
+    def to(self, device: torch.device) -> Self:
+        """The same units, for labels on `device`."""
+        moved = {name: each.to(device) for name, each in self.scaling.tensors().items()}
+        moves = None if self.moves is None else self.moves.to(device)
+        return replace(self, scaling=Scaling.from_tensors(moved), moves=moves)
 
     @property
     def drops_axes(self) -> bool:

@@ -35,7 +35,7 @@ class WarmModule(DifferentialModule):
         self._began, self._done, self._tempered = 0.0, 0.0, targeted
 
     def units_of(self, labels: Labels) -> Units:
-        return self.units
+        return self.units.to(labels.price.device)
 
     def first_pricer(self, labels: Labels, scaling: Scaling, targets: Targets) -> Pricer:
         first = super().first_pricer(labels, scaling, targets)
