@@ -16,6 +16,7 @@ _INPUT = 1.5e-6  # placing one input of a sample, and scaling its labels
 _WEIGHT, _UNIT = 3e-10, 8e-9  # of a network, for one sample in one epoch
 _MATRIX_ENTRY, _JACOBIAN_ENTRY = 4e-11, 2e-9
 _GAUSS_NEWTON_STEP, _BATCH_STEP = 6e-3, 1e-3  # what a step takes whatever its size
+_ROTATION = 3e-10  # of a layer, for the cube of its width
 _WHOLE_FIT = 4e-4  # of one sample, under the tuned recipe
 
 
@@ -55,6 +56,11 @@ def whole_fit(samples: int) -> float:
 def gradient_epoch(weights: int, units: int, samples: int, batches: float, copies: int) -> float:
     """One epoch of a method that takes gradients, on `copies` stacked networks."""
     return batches * _BATCH_STEP + copies * _passes(weights, units, samples)
+
+
+def soap_rotations(layers: int, width: int) -> float:
+    """What SOAP adds to one step. It counts only where the layers are very wide."""
+    return _ROTATION * layers * width**3
 
 
 def gauss_newton_step(weights: int, units: int, samples: int, rows: int, copies: int) -> float:

@@ -13,9 +13,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from dml_lightning import checks
-from dml_lightning.devices import (
-    CPU,
-)
+from dml_lightning.devices import CPU
 from dml_lightning.product import Product
 
 _GOLDEN = (math.sqrt(5) - 1) / 2

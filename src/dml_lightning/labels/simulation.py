@@ -11,12 +11,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.devices import (
-    CPU,
-    chunk_size,
-    simulating_on,
-    simulation_device,
-)
+from dml_lightning.devices import CPU, chunk_size, simulating_on, simulation_device
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.analysis import DISCONTINUOUS_PRICE, forget, price_is_discontinuous
 from dml_lightning.labels.estimators.auto import Auto

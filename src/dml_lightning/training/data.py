@@ -9,10 +9,7 @@ import torch
 from pytorch_lightning import LightningDataModule
 from torch import Tensor
 
-from dml_lightning.devices import (
-    CPU,
-    full_precision,
-)
+from dml_lightning.devices import CPU, full_precision
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import with_autograd

@@ -6,9 +6,7 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
-from dml_lightning.devices import (
-    full_precision,
-)
+from dml_lightning.devices import full_precision
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.training.data import LabelData
 from dml_lightning.training.module import DifferentialModule

@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
-from dml_lightning.devices import (
-    has_full_precision,
-)
+from dml_lightning.devices import has_full_precision
 from dml_lightning.errors import DivergedError, InputError, LabelWarning
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.simulation import MAX_SEED

@@ -18,9 +18,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment  # type: ignore[attr-defined]
 
 from dml_lightning import checks
-from dml_lightning.devices import (
-    full_precision,
-)
+from dml_lightning.devices import full_precision
 from dml_lightning.errors import InputError, suggest
 from dml_lightning.progress import progress_bar
 

@@ -14,10 +14,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
-from dml_lightning.devices import (
-    chunk_size,
-    simulation_device,
-)
+from dml_lightning.devices import chunk_size, simulation_device
 from dml_lightning.files import atomic_path
 from dml_lightning.labels.estimators.base import Estimate, Estimator
 from dml_lightning.labels.sampling import Sobol

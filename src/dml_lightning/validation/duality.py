@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dml_lightning.devices import (
-    chunk_size,
-    simulation_device,
-)
+from dml_lightning.devices import chunk_size, simulation_device
 from dml_lightning.exercise.rollout import Rollout
 from dml_lightning.labels.estimators.hedged import HedgedPrices
 from dml_lightning.product import Product

@@ -6,9 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from dml_lightning.devices import (
-    simulation_device,
-)
+from dml_lightning.devices import simulation_device
 from dml_lightning.labels.estimators.auto import unbiased
 from dml_lightning.labels.estimators.base import Estimator
 from dml_lightning.labels.estimators.pathwise import NoLabels

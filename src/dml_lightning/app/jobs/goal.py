@@ -43,9 +43,14 @@ class Round:
     samples: int
     paths: int  #: of the newest samples
     weights: int
-    error: float  #: the best pricer's worst on fresh labels
+    error: float  #: the best pricer's worst on fresh labels; infinite if none was searched for
     stderr: float  #: of that
     noisy: bool  #: the labels' noise is most of what the fit leaves
+
+    @property
+    def searched(self) -> bool:
+        """Whether there was time to search for the worst error."""
+        return self.error < math.inf
 
 
 @dataclass(frozen=True)
@@ -63,23 +68,29 @@ class Outcome:
     def judge(self, report: Report) -> None:
         """Say in `report` whether the target was reached. Its reference can only refute that."""
         last, target, metrics = self.rounds[-1], self.goal.error, report.metrics
-        metrics |= {"rounds": float(len(self.rounds)), "validation_max_error": last.error}
+        metrics["rounds"], found = (
+            float(len(self.rounds)),
+            "There was no time to search for its worst error",
+        )
+        if last.searched:
+            metrics["validation_max_error"] = last.error
+            found = f"Its worst error on fresh labels is {last.error:.2g}"
         count = f"{len(self.rounds)} round{'s' * (len(self.rounds) > 1)}"
         report.notes.append(
             f"It stopped {self.ended}, after {count} and {last.seconds:.0f} s, with "
-            f"{last.samples:,} samples and {last.weights:,} weights. Its worst error on fresh "
-            f"labels is {last.error:.2g}."
+            f"{last.samples:,} samples and {last.weights:,} weights. {found}."
         )
         if self.goal.seconds and last.seconds > 1.1 * self.goal.seconds + 1:
             report.warnings.append(
-                f"It took {last.seconds:.0f} s, past max_seconds={self.goal.seconds:g}, as a first "
-                "round cannot be cut short. Lower samples, paths or replications."
+                f"It took {last.seconds:.0f} s, past max_seconds={self.goal.seconds:g}, as an "
+                "exercise policy, the choice of steps and the smallest round cannot be cut short. "
+                "Allow more time, or lower replications or product.exercise.paths."
             )
         if target is None:
             return
         bias, error = max(self.bias, _resolved(report, "step bias")), _resolved(report, "price")
         met = last.error + last.stderr <= self.goal.fit_error(self.bias) and error + bias <= target
-        metrics["target_met"], error = float(met), max(error, last.error)
+        metrics["target_met"], error = float(met), max(error, last.error if last.searched else 0)
         if met:
             report.notes.append(f"target_error={target:g} was reached.")
             return

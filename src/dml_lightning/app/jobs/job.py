@@ -11,18 +11,18 @@ import torch
 
 from dml_lightning import checks
 from dml_lightning.app.jobs.goal import Goal, Outcome, Round
-from dml_lightning.devices import (
-    simulating_on,
-)
+from dml_lightning.devices import simulating_on, simulation_device
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.estimators.auto import Auto
 from dml_lightning.labels.estimators.base import Estimator
 from dml_lightning.labels.label_file import LabelFile
 from dml_lightning.labels.sampling import Sampling
 from dml_lightning.labels.simulation import MAX_REPLICATIONS, MAX_SEED, Simulation
+from dml_lightning.messages import tell
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.product import Product
 from dml_lightning.recipe import recipe_for
+from dml_lightning.training.forecast import LONG, forecast
 from dml_lightning.training.loss import Loss
 from dml_lightning.training.metrics import Metric, checked_metrics, measured, name_is_taken
 from dml_lightning.training.model import as_model
@@ -181,6 +181,8 @@ class Job:
             data, labels = FileData(source, self.samples, self.replications, order), "file"
             data.spares_rows = bool(self.metrics)
         module = DifferentialModule(self.model, self.optimizer, loss, self.seed)
+        if not self.goal:
+            self._forecast(source)
         if self.pilot:
             scores = pilot_search(module, data, **self.pilot, **self.trainer)
             best = metrics["pilot_lambda"] = min(scores, key=scores.__getitem__)
@@ -190,6 +192,7 @@ class Job:
         if self.goal and isinstance(source, Simulation):
             rounds = Refinement(self.goal, source, module, self._given, self.trainer, start)
             pricer, outcome = rounds.run(progress, checkpoint, keep)
+            notes += rounds.notes
             module, data, total = rounds.module, rounds.data, outcome.rounds[-1].seconds
             data.seconds["label"] = rounds.label_seconds
             total -= metrics.get("policy_seconds", 0)
@@ -249,6 +252,17 @@ class Job:
         report.metrics |= own
         result.report, result.pricer.report = report, report.to_dict()
         return report
+
+    def _forecast(self, source: Simulation | LabelFile) -> None:
+        """Say what to expect of a long fit."""
+        expected = forecast(
+            *(source, self.model, self.optimizer, self.trainer, simulation_device()),
+            samples=self.samples,
+            replications=self.replications,
+            reference_paths=self.reference_paths,
+        )
+        if expected.seconds > LONG:
+            tell(str(expected))
 
     def _check_goal(self, product: object) -> None:
         if isinstance(product, LabelFile):

@@ -13,27 +13,28 @@ import torch
 from torch import Tensor
 
 from dml_lightning.app.jobs.goal import Goal, Outcome, Round
-from dml_lightning.devices import (
-    chunk_size,
-    simulation_device,
-)
+from dml_lightning.devices import chunk_size, simulation_device
 from dml_lightning.errors import LabelWarning
 from dml_lightning.files import atomic_path
 from dml_lightning.labels.estimators.base import with_autograd
 from dml_lightning.labels.labels import Labels
 from dml_lightning.labels.sampling import Sobol, stream_seed
 from dml_lightning.labels.simulation import Simulation
+from dml_lightning.messages import tell
 from dml_lightning.pricer import storage
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.progress import progress_bar
 from dml_lightning.recipe import recipe_for
 from dml_lightning.training.data import SimulatedData
 from dml_lightning.training.fit import fit
+from dml_lightning.training.forecast import LONG, duration, gigabytes, memory
 from dml_lightning.training.module import DifferentialModule
+from dml_lightning.training.optimizers.settings import Soap
 from dml_lightning.training.preflight import usable_labels
 from dml_lightning.training.preparation.targets import Units
 from dml_lightning.training.rounds.placement import ErrorMap, Placed
 from dml_lightning.training.rounds.sizes import Costs
+from dml_lightning.training.rounds.time_limit import TimeLimit
 from dml_lightning.training.rounds.warm_start import WarmModule
 from dml_lightning.training.saving import checkpoints
 from dml_lightning.training.trainer import device_of
@@ -68,6 +69,8 @@ class Refinement:
         self.data.device = device_of(trainer)
         self.costs = Costs(simulation, self.data.exact)
         self.rounds: list[Round] = []
+        self.notes: list[str] = []
+        self._limit: TimeLimit | None = None
         self.label_seconds, self.bias = 0.0, 0.0
         self._pool: _Pool | None = None
         self._best: Pricer | None = None
@@ -82,19 +85,24 @@ class Refinement:
         keep: Callable[[Pricer, Round], object] | None = None,
     ) -> tuple[Pricer, Outcome]:
         """The best pricer. `keep` gets it after each round; without one, Ctrl-C returns it."""
+        if self.goal.seconds is not None:
+            self._limit = TimeLimit(self.goal.seconds, self.costs, self.data.device)
         self.bias, seconds = self._step_bias(), min(self._planned, self._left / 4)
         with progress_bar("Rounds", 100, progress) as bar:
             try:
                 while not (self.rounds and (ended := self._ended(seconds))):
                     if self._left < 2.5 * seconds:  # what is left would not make a larger round
                         seconds = max(self._left, seconds * (not self.rounds))
+                    self._forecast(seconds)
                     self._round(seconds, progress)
                     if checkpoint is not None:
                         (self._resume if len(self.rounds) == 1 else self._save)(checkpoint)
                     assert self._best is not None
                     if keep is not None:
                         keep(self._best, self.rounds[-1])
-                    bar.set_postfix_str(f"worst error so far {self.rounds[-1].error:.2g}", False)
+                    if self.rounds[-1].searched:
+                        worst = self.rounds[-1].error
+                        bar.set_postfix_str(f"worst error so far {worst:.2g}", False)
                     bar.update(int(100 * self._share_done) - bar.n)
                     seconds = self._planned
             except KeyboardInterrupt:
@@ -123,18 +131,42 @@ class Refinement:
         """Of the time, or of the way to the target on a scale of logarithms."""
         first, last = (max(self.rounds[index].error, 1e-300) for index in (0, -1))
         wanted = self.goal.fit_error(self.bias)
-        gained = math.log(first / last) / math.log(first / wanted) if 0 < wanted < first else 0
+        gained = (
+            math.log(first / last) / math.log(first / wanted)
+            if 0 < wanted < first < math.inf
+            else 0
+        )
         return min(1, max(gained, self.rounds[-1].seconds / (self.goal.seconds or math.inf)))
 
     def _ended(self, seconds: float) -> str | None:
         last = self.rounds[-1]
         if last.error + last.stderr <= self.goal.fit_error(self.bias):
             return "when the fit was close enough"
-        if self.goal.seconds is not None:
-            return "at max_seconds" if self._left < max(0.1 * self.goal.seconds, 0.5) else None
+        if self.goal.seconds is not None and self._limit is not None:
+            least = max(0.1 * self.goal.seconds, 0.5, self._limit.shortest_round)
+            return "at max_seconds" if self._left < least else None
         if len(self.rounds) > 3 and last.error > self.recipe.gained * self.rounds[-3].error:
             return "when two rounds had gained little"
         return "before a round that would pass an hour" if 1.5 * seconds > _LONGEST else None
+
+    def _forecast(self, seconds: float) -> None:
+        """Say what to expect before a run that may be long, or else before each long round."""
+        limit, spent = self.goal.seconds, time.perf_counter() - self.began
+        if limit is None and not self.rounds:  # the user's own sizes may make it long
+            seconds = self.costs.labels(*self._first_sizes(seconds, seconds))
+        if (limit or spent + seconds) <= LONG or (limit and self.rounds):
+            return
+        half, axes = (limit or seconds) / 2, len(self.simulation.product.inputs)
+        samples = min(2 * self.costs.sizes(half, half, axes)[0], self.costs.most_samples)
+        network = self.settings.model.network(axes, samples)
+        network = self.costs.grown(self.settings.model, network, half, axes).network(axes, samples)
+        values, replications = samples * self.simulation.values, self.simulation.replications
+        size = gigabytes(memory(values, Soap(), network, samples, replications))
+        subject = "Labels and fit" if limit else f"Round {len(self.rounds) + 1}"
+        bound = "up to" if limit and self.goal.error else "about"
+        tell(
+            f"{subject} will take {bound} {duration(limit or seconds)}, and about {size} of memory."
+        )
 
     def _step_bias(self) -> float:
         product = self.simulation.product
@@ -146,9 +178,12 @@ class Refinement:
         return found.bias.abs()[found.least > 0].max().item() if found.least.any() else 0.0
 
     def _round(self, seconds: float, progress: bool) -> None:
-        deadline, targeted = time.perf_counter() + seconds, self.goal.error is not None
-        recipe = self.recipe
+        recipe, targeted = self.recipe, self.goal.error is not None
         checking = (recipe.targeted_check_share if targeted else recipe.check_share) * seconds
+        if self._limit is not None:
+            checking = max(checking, self._limit.search_seconds) if self._limit.searches else 0.0
+            seconds = max(seconds, min(3 * checking, self._left))
+        deadline = time.perf_counter() + seconds
         noisy = self.rounds[-1].noisy if self.rounds else not self.costs.exact
         label_share = recipe.noisy_label_share if noisy else recipe.label_share
         labelling = label_share * (seconds - checking)
@@ -158,12 +193,30 @@ class Refinement:
         pool = self._pool.joined(pool, self.costs.most_samples) if self._pool else pool
         fitting = seconds - checking - self.costs.labels(simulation.samples, simulation.paths)
         if self.goal.seconds is not None:
-            fitting = deadline - checking - time.perf_counter()
+            # Labels that ran over their share still deserve a fit.
+            least = min(self.label_seconds, self._left - checking) / 3
+            fitting = max(deadline - checking - time.perf_counter(), least)
         module = self._fit(pool, max(fitting, seconds / 10), progress)
         with warnings.catch_warnings(action="ignore", category=LabelWarning):  # of a rough start
             pricer = self._latest = module.pricer()
-        rivals = [pricer, *filter(None, [self._best])]
-        checks = self._checks(rivals, labels, simulation.seed, checking)
+        best, check = pricer, None
+        if checking:
+            best, check = self._better(pricer, labels, simulation.seed, checking, seconds)
+        noisy = not (self.costs.exact or module.cut_short)
+        if noisy and check is not None:  # with no time for a search, there is none for this
+            noisy = _noise_share(simulation, pricer, labels) > 0.5
+        self._check = check
+        sizes = len(pool.paths), simulation.paths, best.network.size
+        worst = (check.worst, check.stderr) if check else (math.inf, 0.0)
+        now = Round(time.perf_counter() - self.began, *sizes, *worst, noisy)
+        self._pool, self._best, self.module, self.rounds = pool, best, module, [*self.rounds, now]
+
+    def _better(
+        self, pricer: Pricer, labels: Labels, seed: int, checking: float, seconds: float
+    ) -> tuple[Pricer, Check]:
+        """The new `pricer` or the best so far, by a search that takes `checking` seconds."""
+        rivals, targeted = [pricer, *filter(None, [self._best])], self.goal.error is not None
+        checks = self._checks(rivals, labels, seed, checking)
         # The newer fit saw more labels, so it gives way only to one that is clearly better.
         new, old = checks[0], checks[-1]
         worse = new.worst - 2 * new.stderr > old.worst if targeted else new.rmse > 1.1 * old.rmse
@@ -171,24 +224,37 @@ class Refinement:
         longer = min(self.recipe.confirming_share * seconds, self._left)
         if check.worst + check.stderr <= self.goal.fit_error(self.bias) and longer > checking:
             rivals.sort(key=lambda each: each is not best)
-            again = self._checks(rivals, labels, stream_seed(simulation.seed, 199), longer)[0]
+            again = self._checks(rivals, labels, stream_seed(seed, 199), longer)[0]
             check = max(check, again, key=lambda each: each.worst + each.stderr)
-        noisy = not (self.costs.exact or module.cut_short)
-        noisy = noisy and _noise_share(simulation, pricer, labels) > 0.5
-        self._check = check
-        sizes = len(pool.paths), simulation.paths, best.network.size
-        now = Round(time.perf_counter() - self.began, *sizes, check.worst, check.stderr, noisy)
-        self._pool, self._best, self.module, self.rounds = pool, best, module, [*self.rounds, now]
+        return best, check
+
+    def _first_sizes(self, labelling: float, fitting: float) -> tuple[int, int]:
+        usual = self.costs.sizes(labelling, fitting, len(self.simulation.product.inputs))
+        samples = self.sizes[0] or self.recipe.first_samples
+        paths = 1 if self.costs.exact else math.prod(usual) // samples
+        return samples, self.sizes[1] or max(paths, 1)
+
+    def _sizes(self, labelling: float, fitting: float) -> tuple[int, int]:
+        """The new samples, and the paths for each."""
+        if self._best is None:
+            wanted = self._first_sizes(labelling, fitting)
+        else:
+            wanted = self.costs.sizes(labelling, fitting, self._best.network.inputs)
+        if self._limit is None:
+            return wanted
+        left = self._left - self._limit.searches * self._limit.search_seconds
+        sizes = self._limit.sizes(*wanted, max(labelling, left / 2))
+        if self._best is None and any(self.sizes) and sizes != wanted:
+            self.notes.append(
+                f"To hold max_seconds, the first round took {sizes[0]:,} samples of {sizes[1]:,} "
+                f"paths, in place of {wanted[0]:,} of {wanted[1]:,}."
+            )
+        return sizes
 
     def _simulation(self, labelling: float, fitting: float) -> Simulation:
         simulation = copy.copy(self.simulation)
-        inputs = len(simulation.product.inputs)
-        axes = self._best.network.inputs if self._best else inputs
-        simulation.samples, simulation.paths = self.costs.sizes(labelling, fitting, axes)
+        simulation.samples, simulation.paths = self._sizes(labelling, fitting)
         if self._best is None or self._pool is None:
-            samples = self.sizes[0] or self.recipe.first_samples
-            paths = 1 if self.costs.exact else simulation.paths * simulation.samples // samples
-            simulation.samples, simulation.paths = samples, self.sizes[1] or max(paths, 1)
             return simulation
         simulation.seed = stream_seed(simulation.seed, 200 + len(self.rounds))
         simulation.sampling = self._placed(self._best, self._pool.labels, bool(self.goal.error))
@@ -228,7 +294,7 @@ class Refinement:
         spent = time.perf_counter() - start - data.seconds["audit"] * (not self.rounds)
         self.label_seconds += spent
         if self.goal.seconds is not None:
-            self.costs.label_pace *= spent / self.costs.labels(simulation.samples, simulation.paths)
+            self.costs.labels_timed(simulation.samples, simulation.paths, spent)
         return labels
 
     def _fit(self, pool: "_Pool", seconds: float, progress: bool) -> WarmModule:
@@ -332,7 +398,7 @@ class _RoundData(SimulatedData):
 def _noise_share(simulation: Simulation, pricer: Pricer, labels: Labels) -> float:
     """The share of the price's mean squared residual that other paths would change."""
     rows, product = labels.map(lambda tensor: tensor[0, :256]), simulation.product
-    count = min(len(rows.price), max(32, 2**18 // simulation.paths))
+    count = min(len(rows.price), max(32, min(2**18 // simulation.paths, simulation.samples // 4)))
     draws = Sobol().draws(product, count, simulation.seed + 2**32, device := simulation_device())
     fresh = []
     with with_autograd():

@@ -6,9 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dml_lightning.devices import (
-    chunk_size,
-)
+from dml_lightning.devices import chunk_size
 from dml_lightning.errors import InputError
 from dml_lightning.pricer.network import Network
 from dml_lightning.recipe import recipe_for

@@ -7,10 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dml_lightning.devices import (
-    chunk_size,
-    constant,
-)
+from dml_lightning.devices import chunk_size, constant
 from dml_lightning.labels.labels import Labels, pick_pairs, upper_pairs
 from dml_lightning.labels.smoother import inverse_spread
 from dml_lightning.pricer.network import Network, Stack

@@ -12,6 +12,7 @@ from dml_lightning import work
 from dml_lightning.labels.simulation import MAX_PATHS, PART_VALUES, Simulation
 from dml_lightning.pricer.network import Network
 from dml_lightning.recipe import recipe_for
+from dml_lightning.training.forecast import epoch_work
 from dml_lightning.training.model import Model, ModuleModel
 from dml_lightning.training.optimizers.settings import GaussNewton, Optimizer, Soap, method_for
 from dml_lightning.validation import batches
@@ -37,18 +38,19 @@ class Costs:
     def labels(self, samples: int, paths: int) -> float:
         """The seconds for that many labels in each replication."""
         product, estimator = self.simulation.product, self.simulation.estimator
-        each = paths * batches.work(product, estimator, 1) + work.placing(len(product.inputs))
-        return self.label_pace * self.simulation.replications * samples * each
+        path = self.label_pace * batches.work(product, estimator, 1)
+        each = paths * path + work.placing(len(product.inputs))
+        return self.simulation.replications * samples * each
+
+    def labels_timed(self, samples: int, paths: int, seconds: float) -> None:
+        """Correct the paths' pace, from the `seconds` that so many labels took."""
+        placing = self.labels(samples, 0)
+        simulating = max(seconds - placing, seconds / 2)
+        self.label_pace *= simulating / (self.labels(samples, paths) - placing)
 
     def epoch(self, method: Optimizer, network: Network, samples: int) -> float:
         """The seconds for one epoch."""
-        sizes = network.size, network.width * network.depth, samples
-        copies = self.simulation.replications
-        if isinstance(method, GaussNewton):
-            terms = network.inputs + 2
-            rows = min(samples, method.sampled(terms)) * terms
-            return self.fit_pace * work.gauss_newton_step(*sizes, rows, copies)
-        return self.fit_pace * work.gradient_epoch(*sizes, samples / method.batch(samples), copies)
+        return self.fit_pace * epoch_work(method, network, samples, self.simulation.replications)
 
     def timed(
         self, method: Optimizer, network: object, samples: int, epochs: float, seconds: float
