@@ -12,10 +12,10 @@ import dml_lightning
 
 ROOT = Path(dml_lightning.__file__).parent
 LAYERS = [
-    *("moved", "errors", "checks", "files", "columns", "progress", "messages", "user_code"),
-    *("per_sample", "sorting", "devices", "work", "recipe", "tables", "store", "market", "models"),
-    *("contracts", "inputs", "simulation", "exercise", "product", "tracing", "labels", "pricer"),
-    *("validation", "training", "testing", "app.reports", "app.jobs", "app.tracking"),
+    *("moved", "errors", "checks", "files", "columns", "progress", "messages", "devices"),
+    *("user_code", "per_sample", "sorting", "work", "recipe", "tables", "store", "market"),
+    *("models", "contracts", "inputs", "simulation", "exercise", "product", "tracing", "labels"),
+    *("pricer", "validation", "training", "testing", "app.reports", "app.jobs", "app.tracking"),
     *("app.sweeps", "app", "__main__"),
 ]
 HOMES = {

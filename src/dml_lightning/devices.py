@@ -17,6 +17,7 @@ CPU = torch.device("cpu")
 _GPU_CHUNKS = 16  # a CPU's chunks in one of a GPU's, which then takes up to about 4 GB
 _MOST_KEPT = 2**12  # numbers in a constant
 _device = ContextVar("device", default=CPU)
+_pending = ContextVar[list[tuple[Tensor, Exception]] | None]("pending", default=None)
 
 
 def simulation_device() -> torch.device:
@@ -45,7 +46,7 @@ def chunk_size(on_cpu: int, device: torch.device) -> int:
 
 
 def constant(values: Any, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
-    """Numbers, or nested lists of them, as a tensor that must not be written to.
+    """Numbers, or nested lists of them, as a tensor on `device`.
 
     A GPU's is kept for the next call, as each copy to a GPU waits for all the work queued on it.
     """
@@ -56,7 +57,7 @@ def constant(values: Any, device: torch.device, dtype: torch.dtype | None = None
     host = torch.as_tensor(values, dtype=dtype)
     if host.numel() > _MOST_KEPT:
         return host.to(device)
-    return _uploaded(tuple(host.flatten().tolist()), host.shape, host.dtype, device)
+    return _uploaded(tuple(host.flatten().tolist()), host.shape, host.dtype, device).clone()
 
 
 @lru_cache(maxsize=1024)
@@ -65,6 +66,28 @@ def _uploaded(
 ) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(numbers, dtype=dtype).view(shape).to(device)
+
+
+def require(holds: Tensor, error: Exception) -> None:
+    """Raise `error` unless `holds`. On a GPU, `checking_later` may put that off."""
+    if not holds.is_cpu and (pending := _pending.get()) is not None:
+        pending.append((holds, error))
+    elif not holds:
+        raise error
+
+
+@contextmanager
+def checking_later() -> Iterator[None]:
+    """Read a GPU's `require`ments at the end of the block, in one wait and not one a step."""
+    pending: list[tuple[Tensor, Exception]] = []
+    token = _pending.set(pending)
+    try:
+        yield
+    finally:  # the first that fails is the cause of any later error too
+        _pending.reset(token)
+        held = torch.stack([holds for holds, _ in pending]).tolist() if pending else []
+        if not all(held):
+            raise pending[held.index(False)][1]
 
 
 def has_full_precision() -> bool:

@@ -10,6 +10,7 @@ from types import FrameType
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import require
 from dml_lightning.errors import DmlError, InputError, UserCodeError
 
 _LIBRARIES = (Path(__file__).parent, Path(torch.__file__).parent)
@@ -84,11 +85,11 @@ def _is_library(file: str) -> bool:
 
 def finite(name: str, result: Tensor) -> Tensor:
     """What a user's function returned, checked to be finite."""
-    if not result.detach().sum().isfinite():
-        raise InputError(
-            f"The {name} returned NaN or infinity. Look for a logarithm, root or division that "
-            "leaves its domain, and clamp its argument."
-        )
+    error = InputError(
+        f"The {name} returned NaN or infinity. Look for a logarithm, root or division that "
+        "leaves its domain, and clamp its argument."
+    )
+    require(result.detach().sum().isfinite(), error)
     return result
 
 

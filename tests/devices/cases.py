@@ -188,7 +188,29 @@ def a_time_limit_runs():
 
 
 WEIGHTS = torch.tensor([0.25, 0.75], dtype=torch.float64)
+
+
+class Accumulator(dml.Contract):
+    state = {"gained": 0.0, "hits": 0, "doubled": False}
+
+    def level(self, spots):
+        return spots.mean(1)
+
+    def advance(self, date, spots, state):
+        gain = self.level(spots) - 1
+        changes = {"gained": state["gained"] + gain.relu(), "hits": state["hits"] + (gain > 0)}
+        changes |= {"doubled": state["doubled"] | (gain < -0.1), "alive": gain < 0.2}
+        return gain * (1 + state["doubled"]), changes
+
+
+class WeightedAccumulator(Accumulator):
+    def level(self, spots):
+        return spots @ WEIGHTS
+
+
 PAYOFFS = {
+    "contract": Accumulator(),
+    "contract with a constant": WeightedAccumulator(),
     "torch": lambda path: (path[:, -1].amax(1) > 1) * path[:, 0, 0],
     "constant": lambda path: (path[:, -1] @ WEIGHTS - 1).relu(),
     "numpy": lambda path: torch.from_numpy(np.maximum(path.detach().numpy()[:, -1, 0] - 1, 0)),
@@ -205,8 +227,19 @@ def a_users_payoff_runs(kind, settings):
 
     found, expected = run(**TRAINER), run()
     assert found.module.fit_device == str(DEVICE)
-    assert len(fell_back(found.report.notes)) == (kind != "torch"), found.report.notes
+    assert len(fell_back(found.report.notes)) == (kind not in ("torch", "contract")), (
+        found.report.notes
+    )
     assert found.metrics["price_rmse"] == pytest.approx(expected.metrics["price_rmse"], rel=0.25)
+
+
+def faults_are_named():
+    """Only rare paths meet them, so the trial on the device passes."""
+    rooted = dml.Product(dml.BlackScholes(), lambda path: (3.5 - path[:, -1, 0]).sqrt(), steps=2)
+    simulation = dml.Simulation(rooted, dml.NoLabels(), samples=4096, paths=64)
+    assert simulation.usable(DEVICE) == DEVICE
+    with pytest.raises(dml.InputError, match="The payoff returned NaN"):
+        simulation.run(DEVICE)
 
 
 def a_label_file_runs():

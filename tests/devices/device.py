@@ -22,7 +22,10 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 
 NAME = "testgpu"
 _setup_privateuseone_for_python_backend(NAME)
-torch.autograd.set_multithreading_enabled(False)
+# In the device's own thread, an error would end the process. inference_mode(False) turns that
+# thread back on, so each pass turns it off.
+_in_this_thread = torch.autograd.set_multithreading_enabled(False)
+torch.autograd._engine_run_backward = _in_this_thread(torch.autograd._engine_run_backward)
 DEVICE, CPU = torch.device(NAME, 0), torch.device("cpu")
 TRAINER = {"accelerator": NAME, "strategy": NAME}  #: the arguments that put a fit on it
 

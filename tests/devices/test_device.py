@@ -100,7 +100,7 @@ def test_labels_policies_and_references_are_made_on_the_device(on_device, produc
 def test_a_notes_labels_take_few_operations_and_waits(on_device):
     """Release 0.2.0 took 82,783 operations and 615 waits for these 131,072 paths."""
     operations, waits = on_device("phoenix_usage")
-    assert operations < 8_278 and waits.total() < 60, waits
+    assert operations < 8_278 and waits.total() < 30, waits
 
 
 @pytest.mark.parametrize("kind", first_quick(OPTIMISERS))
@@ -133,6 +133,9 @@ def test_a_time_limit_runs(on_device):
     [
         ("constant", {}),
         pytest.param("torch", {}, marks=slow),
+        pytest.param("contract", {}, marks=slow),
+        pytest.param("contract", {"exercise": True}, marks=slow),
+        pytest.param("contract with a constant", {}, marks=slow),
         pytest.param("numpy", {}, marks=slow),
         pytest.param("torch", {"exercise": True}, marks=slow),
         pytest.param("constant", {"exercise": True}, marks=slow),
@@ -141,6 +144,11 @@ def test_a_time_limit_runs(on_device):
 )
 def test_a_users_payoff_runs(on_device, kind, settings):
     on_device("a_users_payoff_runs", kind, settings)
+
+
+@slow
+def test_a_check_that_is_put_off_still_names_the_fault(on_device):
+    on_device("faults_are_named")
 
 
 @slow

@@ -4,9 +4,9 @@ import sys
 
 import pytest
 import torch
+from benchmarks.jumps import SEED, compare, daily_knock_in
 
 from benchmarks import jobs, term_sheets
-from benchmarks.jumps import SEED, compare, daily_knock_in
 from dml_lightning import Conditional, Simulation, Sobol, train, true_values
 from dml_lightning.testing import LIMIT
 

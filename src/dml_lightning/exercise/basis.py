@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from dml_lightning.devices import chunk_size
+
 _SHARPNESS = (0.7, 8.0)  # the deviation of a unit's argument over the paths
 _PROBED = 2048
 _CACHED = 2**17  # values of the units at a time
@@ -41,10 +43,11 @@ class Basis:
         """
         mean, deviation = features.mean(1, True), features.std(1, correction=0, keepdim=True)
         scale = torch.where(deviation > 1e-9 * mean.abs(), 1 / deviation, 0)
-        chances = torch.ones(features.shape[1]) if chances is None else chances
+        chances = torch.ones(features.shape[1]) if chances is None else chances.cpu()
         picked = torch.multinomial(chances, 2 * units, True, generator=generator)
         points = ((features[:, picked] - mean) * scale).float()
         directions = torch.randn(units, len(features), generator=generator, dtype=torch.float32)
+        directions = directions.to(points)
         if pilot is not None:
             slopes = pilot[0]._gradients(points, pilot[1])
             turns = (slopes[:, :units] - slopes[:, units:]).T
@@ -53,7 +56,7 @@ class Basis:
             1, keepdim=True
         )
         least, most = map(math.log, _SHARPNESS)
-        sharpness = torch.linspace(least, most, units, dtype=torch.float32).exp()
+        sharpness = torch.linspace(least, most, units, dtype=torch.float32).exp().to(points)
         weights = torch.where(spread > 0, directions * sharpness[:, None] / spread, 0)
         return cls(mean, scale, weights, -(weights * points[:, :units].T).sum(1, True))
 
@@ -71,7 +74,7 @@ class Basis:
         points = self._points(features)
         weights, biases = self.weights.to(points), self.biases.to(points)
         level, linear, bent = coefficients.to(points).split([1, len(points), len(weights)], 1)
-        blocks = points.split(_CACHED // len(weights), 1)
+        blocks = points.split(chunk_size(_CACHED, points.device) // len(weights), 1)
         sums = [bent @ silu(torch.addmm(biases, weights, block)) for block in blocks]
         return torch.cat(sums, 1).addmm_(linear, points).add_(level)
 

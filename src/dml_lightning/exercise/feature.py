@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import work
+from dml_lightning.devices import simulation_device
 from dml_lightning.exercise import learning, trial_paths
 from dml_lightning.exercise.policy import Policy
 from dml_lightning.exercise.rollout import Rollout
@@ -61,6 +62,7 @@ class ExerciseFeature:
         generator, plain = torch.Generator().manual_seed(0), self.plain
         shapes = (7, len(plain.inputs)), (plain.steps, 7, 11, plain.dynamics.factors)
         start, draws = (torch.randn(s, generator=generator, dtype=torch.float64) for s in shapes)
+        start, draws = start.to(simulation_device()), draws.to(simulation_device())
         rollout, last = self._simulate(plain.place(start), draws), len(self.terms.amounts)
         for period in range(1, last + 1):
             rollout.cash(period), rollout.amount(period)

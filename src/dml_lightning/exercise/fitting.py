@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import chunk_size
 from dml_lightning.exercise.basis import Basis
 from dml_lightning.exercise.policy import Rule, features, polynomials
 from dml_lightning.exercise.rollout import Rollout
@@ -165,11 +166,12 @@ def _gram(functions: Tensor, weights: Tensor, labels: Tensor | None = None) -> T
     """The weighted products, in float64, of the functions and then of the `labels`."""
     size = len(functions) + (labels is not None)
     total = weights.new_zeros(size, size)
-    for start in range(0, len(weights), _BLOCK):
-        block = functions[:, start : start + _BLOCK]
+    at_once = chunk_size(_BLOCK, weights.device)
+    for start in range(0, len(weights), at_once):
+        block = functions[:, start : start + at_once]
         if labels is not None:
-            block = torch.cat([block, labels[None, start : start + _BLOCK]])
-        block = block * weights[start : start + _BLOCK].sqrt()
+            block = torch.cat([block, labels[None, start : start + at_once]])
+        block = block * weights[start : start + at_once].sqrt()
         total.addmm_(block, block.T)
     return total
 

@@ -15,6 +15,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import simulation_device
 from dml_lightning.exercise.fitting import BUMP, Fit, Rows
 from dml_lightning.exercise.policy import Policy, Rule
 from dml_lightning.exercise.rollout import Rollout
@@ -54,10 +55,11 @@ def learn(
     progress: bool = False,
 ) -> Policy:
     """The policy for paths from the product's training inputs, which `simulate` rolls out."""
-    generator = torch.Generator().manual_seed(_SEED + settings.seed)
+    # The draws are the CPU's, so that a seed gives one policy on any device, to rounding.
+    generator, device = torch.Generator().manual_seed(_SEED + settings.seed), simulation_device()
 
     def normals(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=torch.float64)
+        return torch.randn(shape, generator=generator, dtype=torch.float64).to(device)
 
     factors, varied = product.dynamics.factors, len(product.inputs) - product.assets
     per_path, axes = product.steps * factors, factors + varied
@@ -70,7 +72,7 @@ def learn(
     side, steps = rollout.terms.side, rollout.terms.steps_until(product.times, product.grid)
     blur = _BLUR * (varied > 0 or rollout.reads_spot)
     affordable = max(_TWIN_DRAWS // (len(steps) * per_path), 2**11)
-    pairs = torch.arange(min(paths * axes, max(paths, 2**14), affordable)) % paths
+    pairs = torch.arange(min(paths * axes, max(paths, 2**14), affordable), device=device) % paths
 
     def twin(period: int) -> Rollout:
         """The `pairs` again, each bumped its own way over the period before."""
@@ -82,7 +84,7 @@ def learn(
         return simulate(product.place(moved), bumped)
 
     rules: list[Rule] = []
-    hedged, plain = torch.zeros(2, paths, dtype=torch.float64)  # the cash that is still to come
+    hedged, plain = start.new_zeros(2, paths)  # the cash that is still to come
     with progress_bar("Exercise policy", len(steps), progress) as bar:
         for period in reversed(range(len(steps))):
             trial_paths, later = choose_trial_paths(few, period), rules[0] if rules else None

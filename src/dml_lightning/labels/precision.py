@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import checking_later
 from dml_lightning.errors import InputError
 from dml_lightning.labels.analysis import probe
 from dml_lightning.labels.estimators.base import Estimate, Estimator
@@ -34,7 +35,8 @@ def in_float32(
 ) -> Estimate | None:
     """The estimate from float32 `draws`, as float64. None if it overflows, or the code objects."""
     try:
-        found = estimator.estimate(product, inputs.detach().float().requires_grad_(), draws)
+        with checking_later():
+            found = estimator.estimate(product, inputs.detach().float().requires_grad_(), draws)
     except (InputError, RuntimeError):
         return None
     given = {name: value for name, value in vars(found).items() if value is not None}

@@ -166,6 +166,8 @@ class Simulation:
             try:
                 with simulating_on(device):
                     self.dry_run()
+            except SingularStepError:  # it comes from the draws, and `run` deals with it
+                pass
             except Exception as error:
                 with simulating_on(CPU):
                     self.dry_run()

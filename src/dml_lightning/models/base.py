@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import constant, require
 from dml_lightning.errors import InputError
 from dml_lightning.market.curves import Payments, Series, average, curves_in
 from dml_lightning.market.parameters import Shared, entries
@@ -47,20 +48,20 @@ class Gaussian:
 
     def noise(self, state: Tensor) -> Tensor:
         """The noise that leads to `state`."""
-        singular = bool((self.scale == 0).any())
+        singular = (self.scale == 0).any()
         noise = (state - self.mean) / self.scale
         if self.mix is not None:
             inverse, failed = torch.linalg.inv_ex(self.mix)
             condition = inverse.detach().abs().amax((-2, -1)) * self.mix.detach().abs().amax(
                 (-2, -1)
             )
-            singular = singular or bool(failed.any() or (condition > 1e12).any())
+            singular = singular | failed.any() | (condition > 1e12).any()
             noise = Gaussian(noise.new_zeros(()), noise.new_ones(()), inverse).sample(noise)
-        if singular:
-            raise SingularStepError(
-                "The diffusion is singular on some path, so a step has no density and no score "
-                "exists. Give every state noise of its own, or use labels=auto."
-            )
+        error = SingularStepError(
+            "The diffusion is singular on some path, so a step has no density and no score "
+            "exists. Give every state noise of its own, or use labels=auto."
+        )
+        require(~singular, error)
         return noise
 
     def log_density(self, state: Tensor) -> Tensor:
@@ -265,7 +266,7 @@ class Dynamics:
 
 def as_tensor(value: Any, like: Tensor) -> Tensor:
     """A number, list or tensor, with the dtype and device of `like`."""
-    return torch.as_tensor(value, dtype=like.dtype, device=like.device)
+    return constant(value, like.device, like.dtype)
 
 
 def each_step(value: Any, like: Tensor, count: int) -> Sequence[Tensor]:

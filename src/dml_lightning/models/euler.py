@@ -127,7 +127,7 @@ class Euler(Dynamics):
         """The drift or the diffusion, (samples, paths, ...), given the parameters' `values`."""
         function, batch = getattr(self, name), state.shape[:-1]
         named = {key: value for key, value in values.items() if takes(function, key)}
-        fixed = {key: named.pop(key).to(state) for key in self._tensors & named.keys()}
+        fixed = {key: as_tensor(named.pop(key), state) for key in self._tensors & named.keys()}
         columns = (as_tensor(each, state).expand(*batch, 1) for each in (time, *named.values()))
         rows = dict(zip(["the state", "the time", *named], [state, *columns], strict=True))
 

@@ -14,7 +14,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load, save
 from torch import Tensor
 
-from dml_lightning.devices import chunk_size, simulation_device
+from dml_lightning.devices import checking_later, chunk_size, simulation_device
 from dml_lightning.files import atomic_path
 from dml_lightning.labels.estimators.base import Estimate, Estimator
 from dml_lightning.labels.sampling import Sobol
@@ -70,7 +70,8 @@ def estimate(product: Product, estimator: Estimator, inputs: Tensor, normals: Te
     parts = []
     for rows in inputs.to(normals.device).split(max(1, int(paths / normals.shape[2]))):
         rows = rows.clone().requires_grad_(estimator.order > 0)
-        parts.append(vars(estimator.estimate(product, rows, normals)))
+        with checking_later():
+            parts.append(vars(estimator.estimate(product, rows, normals)))
     found = [name for name, value in parts[0].items() if value is not None]
     return {
         name: torch.cat([part[name].detach() for part in parts]).to(inputs.device) for name in found

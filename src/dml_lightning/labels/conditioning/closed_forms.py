@@ -103,7 +103,8 @@ def _surviving_value(paths: Paths, option: Option, knock: Knock | None) -> Tenso
 def _level(law: Gaussian, weights: Tensor, logarithmic: bool) -> tuple[Level, Tensor | None]:
     """The law of the underlying, and the unit noise that raises it (None if that is just 1)."""
     if logarithmic and law.mix is None and law.mean.shape[-1] == 1:
-        mean = law.mean if weights.item() == 1 else law.mean + weights.log()
+        unweighted = weights.is_cpu and weights.item() == 1  # asking would make a GPU wait
+        mean = law.mean if unweighted else law.mean + weights.log()
         return Level(mean.squeeze(-1), law.scale.squeeze(-1), logarithmic), None
     weights = torch.nn.functional.pad(weights, (0, law.mean.shape[-1] - len(weights)))
     loading = weights * law.scale

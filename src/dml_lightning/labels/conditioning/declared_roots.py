@@ -102,9 +102,9 @@ def _levels(paths: Paths) -> Tensor:
     def spots(trigger: Trigger) -> Tensor:
         level = as_tensor(trigger.level, paths.start)
         if trigger.fixings is not None:
-            return level * trigger.fixings.to(level)
+            return level * as_tensor(trigger.fixings, level)
         assert trigger.weights is not None
-        return level / trigger.weights.to(level) if _has_closed_form(trigger) else level
+        return level / as_tensor(trigger.weights, level) if _has_closed_form(trigger) else level
 
     by_sample = per_sample(of, paths.terms, {}) if paths.terms else of({})[None]
     return by_sample.permute(1, 2, 0).unsqueeze(-1)
@@ -142,5 +142,5 @@ def _distance(
     states = torch.addcmul(base, rise, t).permute(0, 2, 3, 1)
     if paths.dividends is not None:
         states = ex_dividend(states, paths.dividends[list(trigger.dates)])
-    sums = (paths.dynamics.observe(states) * trigger.weights.to(states)).sum(-1)
+    sums = (paths.dynamics.observe(states) * as_tensor(trigger.weights, states)).sum(-1)
     return _OVER[trigger.over](sums, 0, True) - level

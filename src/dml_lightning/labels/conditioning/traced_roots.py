@@ -7,6 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from dml_lightning.devices import constant
 from dml_lightning.labels.conditioning.direction import Line
 from dml_lightning.labels.conditioning.preintegration import SLOPE_POINTS
 from dml_lightning.labels.conditioning.roots import BRACKETS, find_roots
@@ -78,9 +79,8 @@ class TracedRoots:
             with torch.no_grad():
                 on_grid = torch.stack([measure(triggers, t[None]) for t in grid])
             for group, values in zip(groups, on_grid.split(list(map(len, groups)), 1), strict=True):
-                trends = grid.new_tensor([trigger.distance.trend for trigger in group]).view(
-                    -1, 1, 1
-                )
+                trends = constant([each.distance.trend for each in group], grid.device, grid.dtype)
+                trends = trends.view(-1, 1, 1)
                 solved = find_roots(partial(measure, group), grid, values, trends, order)
                 roots.update(zip(group, solved.unbind(), strict=True))
         found = []
@@ -120,9 +120,7 @@ class TracedRoots:
         for call, its_triggers in wanted.items():
             layout = self.trace.layouts[call]
             assert layout is not None
-            picked = torch.tensor(
-                [layout.row(trigger.element) for trigger in its_triggers], device=t.device
-            )
+            picked = constant([layout.row(each.element) for each in its_triggers], t.device)
             values = layout.rows(found[call]).index_select(0, picked).to(t.dtype)
             rows.update(zip(its_triggers, values.unbind(), strict=True))
         return torch.stack([rows[trigger] for trigger in triggers]).unflatten(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from dml_lightning import checks
+from dml_lightning.devices import checking_later
 from dml_lightning.errors import DmlError, InputError, Unmet
 from dml_lightning.labels.analysis import payoff_discontinuities, step_discontinuities
 from dml_lightning.labels.density import density
@@ -123,7 +124,8 @@ def checked_estimate(
     """`estimator.estimate`, outside any graph. A user's mistake in it gets a plain message."""
     who = f"labels={estimator.name}"
     try:
-        found = estimator.estimate(product, inputs, draws)
+        with checking_later():
+            found = estimator.estimate(product, inputs, draws)
     except DmlError:
         raise
     except Exception as error:

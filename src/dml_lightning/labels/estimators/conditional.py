@@ -7,6 +7,7 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.contracts.contract import rolls_forward
+from dml_lightning.devices import chunk_size
 from dml_lightning.errors import Unmet
 from dml_lightning.labels.analysis import (
     once_per_product,
@@ -71,7 +72,7 @@ class Conditional(Estimator):
     def estimate(self, product: Product, inputs: Tensor, draws: Tensor) -> Estimate:
         if by_formula(product):
             size = (
-                _PAIR_SAMPLES
+                chunk_size(_PAIR_SAMPLES, inputs.device)
                 if product.assets == 2 and product.dynamics.logarithmic
                 else len(inputs)
             )
@@ -84,9 +85,9 @@ class Conditional(Estimator):
             return _combine(parts, torch.cat)
         roots, states = _roots(product), product.dates * product.assets
         held = _HELD_STATES // states // roots.graphs
-        size = max(_CACHED_STATES // states, min(_FEWEST_PATHS, held))
+        size = max(chunk_size(_CACHED_STATES, inputs.device) // states, min(_FEWEST_PATHS, held))
         if rolls_forward(product.payoff):  # it works on one date at a time
-            size = max(size, min(_ROLLED_PATHS, held))
+            size = max(size, min(chunk_size(_ROLLED_PATHS, inputs.device), held))
         rows, parts = max(1, size // draws.shape[2]), []
         for start in range(0, len(inputs), rows):
             some = inputs[start : start + rows]
