@@ -21,7 +21,7 @@ from dml_lightning.inputs.spots import LognormalSpots, Spots
 from dml_lightning.inputs.vary import Varied
 from dml_lightning.market.dates import When, calendar_date
 from dml_lightning.models.base import Dynamics
-from dml_lightning.simulation import description
+from dml_lightning.simulation import description, market_notes
 from dml_lightning.simulation.clock import check_clock
 from dml_lightning.simulation.paths import Paths
 from dml_lightning.simulation.properties import Properties, beyond_closed_forms, default_steps
@@ -382,12 +382,17 @@ class Product:
     def notes(self) -> list[str]:
         """What a user should know of how the contract was read."""
         exercise = self.exercise.terms.notes(self.payoff) if self.exercise else []
-        return description.notes(self._simulator) + exercise
+        starts = self.exercise.terms.starts[1:] if self.exercise else ()
+        market = market_notes.notes(
+            self.dynamics, self.longest, [self.times[n - 1] for n in starts]
+        )
+        return description.notes(self._simulator) + exercise + market
 
     def warnings(self) -> list[str]:
         """Settings that seem to be in the wrong unit, each with its fix."""
         exercise = self.exercise.terms.unit_errors(self.payoff) if self.exercise else []
-        return description.warnings(self._simulator) + exercise
+        market = market_notes.warnings(self.dynamics, self.longest)
+        return description.warnings(self._simulator) + exercise + market
 
     def __getstate__(self) -> dict[str, Any]:
         found_out = ("analysis", "properties")
@@ -422,6 +427,7 @@ def _simulator(
 
 
 def _checked_spot(spot: object, dynamics: Dynamics, spots: Spots) -> float | list[float]:
+    checks.asset_names(getattr(dynamics, "asset_names", None), spot=spot)
     clean = checks.per_asset("spot", spot, dynamics.assets)
     lowest = min(clean) if isinstance(clean, list) else clean
     if lowest <= 0 and (dynamics.logarithmic or spots.positive):

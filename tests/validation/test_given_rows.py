@@ -78,7 +78,9 @@ def test_a_row_where_the_product_has_no_price_gets_no_reference(pricer, product)
     assert any("2 of the rows have no reference" in each for each in report.warnings)
 
 
-@pytest.mark.parametrize("model", [BlackScholes(), CEV()], ids=["exact", "simulated"])
+@pytest.mark.parametrize(
+    "model", [BlackScholes(rate=0.1), CEV(rate=0.1)], ids=["exact", "simulated"]
+)
 def test_a_knocked_out_row_is_worth_its_rebate(model):
     product = Product(model, Barrier(1.0, 1.2, "up", rebate=0.01, monitoring="continuous"), steps=2)
     rows = assess(train(product, **SMALL), product, at=[1.1, 1.205, 3], paths=256).rows

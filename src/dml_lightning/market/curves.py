@@ -33,7 +33,10 @@ class Series:
         """One of these, from itself or from a mapping with `times` and `values`."""
         if isinstance(given, cls):
             return given
-        if not isinstance(given, Mapping) or set(given) != {"times", "values"}:
+        if not isinstance(given := _as_mapping(given), Mapping) or set(given) != {
+            "times",
+            "values",
+        }:
             raise InputError(f"{name} must be written {{times:[...],values:[...]}}, not {given!r}.")
         try:
             return cls(given["times"], given["values"])
@@ -64,6 +67,20 @@ class Curve(Series):
     [0.02, 0.04, 0.03]
     """
 
+    def __init__(self, times: Sequence[When], values: Sequence[float]) -> None:
+        super().__init__(times, values)
+        self._drop_today()
+
+    def dated(self, name: str, today: datetime.date | None) -> Self:
+        changed = super().dated(name, today)
+        changed._drop_today()
+        return changed
+
+    def _drop_today(self) -> None:
+        """A value for no time at all moves no forward."""
+        if self.times[0] == 0 and len(self.times) > 1:
+            self.times, self.values = self.times[1:], self.values[1:]
+
     def forwards(self, power: int = 1) -> list[float]:
         """The forward rate up to each time, and after the last. For `power` 2, the variance."""
         totals = [(time, time * value**power) for time, value in self._points()]
@@ -75,7 +92,7 @@ class Curve(Series):
         if on_calendar(self.times):
             return  # checked once today is known
         if self.times[0] <= 0:
-            raise InputError(f"The times of {name} must lie after today. Leave out the others.")
+            raise InputError(f"The times of {name} must lie after today. Leave out the past ones.")
         spans = zip(pairwise(self._points()), self.forwards(2)[1:], strict=False)
         for ((start, before), (end, after)), variance in spans:
             if name == "vol" and variance < -1e-12:
@@ -96,6 +113,9 @@ Dividends = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Sequence[Any]] |
 
 def quote(name: str, given: Any, assets: int | None = None, **bounds: float) -> Any:
     """A checked number or `Curve`, or a list with one for each of `assets` if that is given."""
+    given = checks.flat(_as_mapping(given))
+    if hasattr(type(given), "iloc") and _is_by_time(given.index):
+        raise InputError(f"{name} is indexed by time. For a curve, write Curve(s.index, s.values).")
     if assets is not None and checks.is_list(given):
         each = [quote(name, value, None, **bounds) for value in listed(name, given)]
         if len(each) != assets:
@@ -114,7 +134,7 @@ def quote(name: str, given: Any, assets: int | None = None, **bounds: float) -> 
 
 def payments(given: Any, assets: int) -> list[Payments | None]:
     """The checked cash dividends of each asset, or an empty list."""
-    if given is None or (checks.is_list(given) and not len(given)):
+    if _is_empty(given):
         return []
     each = list(given) if checks.is_list(given) else [given]
     if len(each) != assets:
@@ -122,10 +142,27 @@ def payments(given: Any, assets: int) -> list[Payments | None]:
             f"cash_dividends must hold one {{times:[...],values:[...]}} or null for each of the "
             f"{assets} assets, not {len(each)}."
         )
-    read = [None if one is None else Payments.read("cash_dividends", one) for one in each]
+    read = [None if _is_empty(one) else Payments.read("cash_dividends", one) for one in each]
     for one in filter(None, read):
         checks.numbers("cash_dividends", one.values, least=0)
     return read
+
+
+def _as_mapping(given: Any) -> Any:
+    """A DataFrame with the columns of a `Series`, as the mapping that is written in its place."""
+    is_series = checks.is_frame(given) and set(given.columns) == {"times", "values"}
+    return given.to_dict("list") if is_series else given
+
+
+def _is_by_time(index: Sequence[object]) -> bool:
+    return any(isinstance(label, float | datetime.date) for label in index)
+
+
+def _is_empty(given: Any) -> bool:
+    """Whether `given` says that there are no dividends."""
+    if isinstance(given := _as_mapping(given), Mapping):
+        return set(given) <= {"times", "values"} and all(map(_is_empty, given.values()))
+    return given is None or (checks.is_list(given) and not len(given))
 
 
 def curves_in(value: object) -> list[Curve]:

@@ -25,7 +25,7 @@ def entries(value: Any) -> dict[Index, float]:
     >>> entries([0.2, Curve([1, 2], [0.3, 0.25])])
     {(0,): 0.2, (1, 0): 0.3, (1, 1): 0.25}
     """
-    if isinstance(value, Tensor | np.ndarray):
+    if hasattr(value, "tolist"):  # of torch, NumPy or pandas
         value = value.tolist()
     if isinstance(value, Real) and not isinstance(value, bool):
         return {(): float(value)}

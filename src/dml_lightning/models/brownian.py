@@ -15,6 +15,7 @@ from dml_lightning.market import curves
 from dml_lightning.market.curves import Dividends, Quote, Quotes
 from dml_lightning.market.parameters import Shared, dense
 from dml_lightning.models.base import Dynamics, Gaussian, Grid, Step, as_tensor, shifted
+from dml_lightning.models.correlation import correlation_matrix
 from dml_lightning.models.unit_errors import in_percent, lognormal_vol_errors
 
 MAX_ASSETS = 500
@@ -30,6 +31,8 @@ class Brownian(Dynamics, ABC):
 
     merges = exact_scheme = exact_bridge = additive_steps = continuous_coefficients = True
     _by_asset: Sequence[str] = ("vol", "dividend")
+    correlation_note: str | None = None  #: how the matrix was repaired
+    asset_names: list[str] | None = None  #: if a Series or a DataFrame gave any
 
     @torch.inference_mode(False)
     def __init__(
@@ -42,7 +45,9 @@ class Brownian(Dynamics, ABC):
         self.assets = checks.count("assets", assets, most=MAX_ASSETS)
         self.vol: Any = vol
         self.rate = rate
-        self.correlation = correlation_matrix(correlation, self.assets)
+        self.correlation, self.correlation_note = correlation_matrix(correlation, self.assets)
+        by_asset = {name: getattr(self, name, None) for name in self._by_asset}
+        self.asset_names = checks.asset_names(correlation=correlation, **by_asset)
         self.check()
         self._factorise()
         if self._singular and self._vols_drift_apart():
@@ -197,31 +202,11 @@ class Bachelier(Brownian):
         return torch.zeros_like(vol)
 
     def unit_slips(self, spots: Sequence[float], maturity: float) -> list[str]:
-        slips = super().unit_slips(spots, maturity)
+        errors = super().unit_slips(spots, maturity)
         vol, spot = max(curves.numbers_in(self.vol)), min(map(math.fabs, spots))
         if 0 < vol < min(1, spot / 200):
-            slips.append(
+            errors.append(
                 f"A Bachelier vol is in the spot's units, so {vol:g} is {vol / spot:.2%} of the "
                 f"spot. For {vol:.0%}, write {vol * spot:g}."
             )
-        return slips
-
-
-def correlation_matrix(correlation: Any, assets: int) -> Tensor:
-    """A checked (assets, assets) matrix, from a matrix or from one number for every pair."""
-    if checks.is_list(correlation):
-        rows = [checks.numbers("Each row of correlation", row, assets) for row in correlation]
-        if len(rows) != assets:
-            raise InputError(f"correlation needs {assets} rows, one an asset, not {len(rows)}.")
-        matrix = torch.tensor(rows, dtype=torch.float64)
-        if not torch.allclose(matrix, matrix.T) or (matrix.diagonal() - 1).abs().max() > 1e-9:
-            raise InputError("correlation must be symmetric, with ones on its diagonal.")
-    else:
-        value = checks.number("correlation", correlation, least=-1, most=1)
-        matrix = torch.full((assets, assets), value, dtype=torch.float64).fill_diagonal_(1)
-    if torch.linalg.eigvalsh(matrix)[0] < -1e-10:
-        raise InputError(
-            "correlation is not positive semidefinite. Move it towards 0: one number for "
-            f"{assets} assets must be at least {-1 / (assets - 1):.4g}."
-        )
-    return matrix
+        return errors

@@ -1,7 +1,7 @@
 """Local volatility from a table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -16,15 +16,18 @@ from dml_lightning.market import curves
 from dml_lightning.market.curves import Dividends, Quote
 from dml_lightning.market.dates import in_years, listed, on_calendar
 from dml_lightning.models.base import Dynamics, Gaussian, Grid, Step, as_tensor
-from dml_lightning.models.unit_errors import in_percent, lognormal_vol_errors
+from dml_lightning.models.unit_errors import in_days, in_percent, lognormal_vol_errors
+
+_COLUMNS = ("time", "spot", "vol")
 
 
 class LocalVol(Dynamics):
     """dS = (rate - dividend) S dt + vol(t, S) S dW for one asset, by Euler steps of log S.
 
-    `surface` holds local vols, not implied ones. It is a file with the columns time, spot and vol,
-    or a mapping whose "vols" have a row for each of its "times" and a column for each of its
-    "spots". It is bilinear inside and flat outside. A step takes it at its middle time.
+    `surface` holds local vols, not implied ones. It is a file or a DataFrame with the columns
+    time, spot and vol, or a mapping whose "vols" have a row for each of its "times" and a column
+    for each of its "spots". It is bilinear inside and flat outside. A step takes it at its middle
+    time.
 
     >>> LocalVol({"times": [1], "spots": [0.5, 1.5], "vols": [[0.3, 0.15]]}).vols
     [[0.3, 0.15]]
@@ -44,9 +47,13 @@ class LocalVol(Dynamics):
             raise InputError(f"LocalVol has one asset, not {assets}. Set assets=1.")
         if isinstance(surface, str | os.PathLike):
             surface = _read(Path(surface).expanduser())
+        elif checks.is_frame(frame := surface) and set(_COLUMNS) <= set(frame):
+            rows = zip(*(checks.numbers(name, frame[name]) for name in _COLUMNS), strict=True)
+            surface = _grid("The vol table", rows)
         if not isinstance(surface, Mapping) or set(surface) != {"times", "spots", "vols"}:
             raise InputError(
-                "surface must name a file, or be written {times:[...],spots:[...],vols:[[...]]}."
+                "surface must be a file or a DataFrame with the columns time, spot and vol, or be "
+                "written {times:[...],spots:[...],vols:[[...]]}."
             )
         self.times, self.spots, self.vols = _checked(**surface)
         self.rate = rate
@@ -81,14 +88,15 @@ class LocalVol(Dynamics):
         return f"{type(self).__name__} by the Euler scheme"
 
     def unit_slips(self, spots: Sequence[float], maturity: float) -> list[str]:
-        slips = lognormal_vol_errors(min(map(min, self.vols)), maturity)
+        errors = lognormal_vol_errors(min(map(min, self.vols)), maturity)
         if len(self.spots) > 1 and not self.spots[0] <= spots[0] <= self.spots[-1]:
-            slips.append(
+            errors.append(
                 f"The spot, {spots[0]:g}, lies outside the vol table's {self.spots[0]:g} to "
                 f"{self.spots[-1]:g}, where the surface is flat. Give both in the same units."
             )
-        slips += in_percent("dividend", self.dividend, 0.5)
-        return slips + super().unit_slips(spots, maturity)
+        errors += in_days("the vol table", self.times, maturity, "divide them by 365")
+        errors += in_percent("dividend", self.dividend, 0.5)
+        return errors + super().unit_slips(spots, maturity)
 
 
 def _law(spots: Tensor, smile: Tensor, carry: Tensor, interval: Tensor, state: Tensor) -> Gaussian:
@@ -112,6 +120,7 @@ def _bracket(nodes: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _checked(
     times: Any, spots: Any, vols: Any
 ) -> tuple[list[float], list[float], list[list[float]]]:
+    vols = vols.to_numpy() if checks.is_frame(vols) else vols
     times, rows = listed("times", times), listed("vols", vols)
     if on_calendar(times):
         raise InputError(f"The times of a vol table are years from today, not {times[0]!r}.")
@@ -127,15 +136,18 @@ def _checked(
 
 
 def _read(path: Path) -> dict[str, Any]:
-    """The grid in a table that has a row for each time and spot, in any order."""
     from dml_lightning.tables import read_table
 
+    table = read_table(path, expected=_COLUMNS, option_prefix=None)
+    return _grid(str(path), table.numbers(_COLUMNS).tolist())
+
+
+def _grid(name: str, rows: Iterable[Sequence[float]]) -> dict[str, Any]:
+    """The grid in a table that has a row for each time and spot, in any order."""
     cells: dict[tuple[float, float], float] = {}
-    names = ["time", "spot", "vol"]
-    table = read_table(path, expected=names, option_prefix=None)
-    for time, spot, vol in table.numbers(names).tolist():
+    for time, spot, vol in rows:
         if (time, spot) in cells:
-            raise InputError(f"{path} has time {time:g} and spot {spot:g} twice. Keep one row.")
+            raise InputError(f"{name} has time {time:g} and spot {spot:g} twice. Keep one row.")
         cells[time, spot] = vol
     times, spots = (sorted(set(axis)) for axis in zip(*cells, strict=True))
     try:
@@ -143,6 +155,6 @@ def _read(path: Path) -> dict[str, Any]:
     except KeyError as error:
         time, spot = error.args[0]
         raise InputError(
-            f"{path} has no vol for time {time:g} and spot {spot:g}. Give every time every spot."
+            f"{name} has no vol for time {time:g} and spot {spot:g}. Give every time every spot."
         ) from None
     return {"times": times, "spots": spots, "vols": vols}

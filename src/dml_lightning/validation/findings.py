@@ -32,7 +32,7 @@ class Report:
     rows: "DataFrame | None" = field(default=None, repr=False, compare=False)
     steps: int | None = None  #: the product's time steps
     noisy: bool = False  #: the truth is held-out labels
-    #: With an exercise right: the "bound" that the price is, and the policy's "gap" and "stderr".
+    #: With early exercise: the "bound" that the price is, and the policy's "gap" and "stderr".
     exercise: dict[str, Any] = field(default_factory=dict)
     boundary: Boundary | None = field(default=None, repr=False)  #: of a policy on one asset
 

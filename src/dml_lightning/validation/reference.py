@@ -150,8 +150,8 @@ class Reference:
             instead = f"takes {prices.name} deltas" if prices.order else "has no deltas"
             self.warnings.append(
                 f"The {refuted[0].name} deltas of this product disagree with its own prices, so "
-                f"the reference {instead}. Look for a jump in a payoff that is declared "
-                "continuous, or in the SDE's coefficients."
+                f"the reference {instead}. Look for a discontinuity in a payoff that is "
+                "declared continuous, or in the SDE's coefficients."
             )
         return prices
 
@@ -199,6 +199,6 @@ def _exact(product: Product, price: Callable[[Tensor], Tensor], inputs: Tensor) 
     )
     values = inputs.detach(), exact.price, exact.delta, exact.gamma
     labels = Labels.dense(product.inputs, product.assets, *values).map(lambda tensor: tensor[None])
-    # With no noise, a test input on a jump has no delta, and one on a kink has no gamma.
+    # With no noise, an input on a discontinuity has no delta, and one on a kink has no gamma.
     finite = [bool((greek.abs() < _INFINITE).all()) for greek in (labels.delta, labels.gamma)]
     return labels.up_to(2 if all(finite) else int(finite[0]))

@@ -106,7 +106,7 @@ def _boundary(axes: Axes, found: Boundary) -> None:
 
 
 def _stretch(axes: Axes, along: Any, delta: Any) -> None:
-    """Widen a bend that takes up little of the axis."""
+    """Widen a high-gamma region that takes up little of the axis."""
     turned = np.abs(np.diff(delta, prepend=delta[0])).cumsum()
     low, mid, high = np.interp(turned[-1] * np.array([0.15, 0.5, 0.85]), turned, along)
     if 0 < (width := high - low) < np.ptp(along) / 25:
@@ -114,7 +114,7 @@ def _stretch(axes: Axes, along: Any, delta: Any) -> None:
         axes.set_xscale("function", functions=maps)
         ticks = maps[1](np.linspace(maps[0](along[0]), maps[0](along[-1]), 7)[1:-1])
         axes.set_xticks(ticks.round(1 - int(np.floor(np.log10(width)))))
-        axes.set(xlim=along[[0, -1]], xlabel=f"{axes.get_xlabel()}, stretched at the bend")
+        axes.set(xlim=along[[0, -1]], xlabel=f"{axes.get_xlabel()}, stretched where gamma is high")
 
 
 def _compress(axes: Axes, errors: Any) -> None:
