@@ -66,7 +66,8 @@ def test_a_sweep_leaves_a_table_a_plot_and_a_parent_with_a_child_for_each_job():
     assert "± is one standard error, from 8 fits" in succeed(*advised).out
     errors = pd.read_csv("sweep/2/replications.csv")
     assert list(errors.seed) == list(range(8))
-    assert errors.price_rmse.mean() == pytest.approx(float(summary()[0]["price_rmse"]))
+    for name in ("price_rmse", "validation_rmse"):
+        assert errors[name].mean() == pytest.approx(float(summary()[0][name]))
 
 
 def test_jobs_on_one_product_are_scored_on_the_finest_of_their_references():

@@ -16,6 +16,7 @@ from dml_lightning.files import write_text
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.pricer import Pricer
 from dml_lightning.tables import write_table
+from dml_lightning.validation.evaluation import replication_errors
 from dml_lightning.validation.findings import Report
 
 
@@ -43,6 +44,10 @@ def run_and_record(job: Job, plan: Plan, folder: JobFolder, progress: bool) -> s
     pricer.save(path / PRICER)
     write_predictions(path, pricer, report)
     seeds = range(job.seed, job.seed + pricer.replications)
+    if result.module.data.validates:  # else a second fit was scored, and only its mean is known
+        fresh = result.module.data.validation_labels().up_to(0).map(lambda each: each[:1].cpu())
+        errors = replication_errors(result.module.snapshot(), fresh)
+        report.replications["validation_rmse"] = errors["price"].tolist()
     folder.write_replications({"seed": seeds, **report.replications})
     if isinstance(result.source, Simulation) and (state := folder.state()) and state.in_sweep:
         scheme = result.source.product.describe()  # a target can change the steps
