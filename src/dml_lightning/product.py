@@ -73,7 +73,7 @@ class Product:
         if not isinstance(dynamics, Dynamics):
             raise InputError(f"dynamics must be a Dynamics, such as Euler, not {dynamics!r}.")
         self._today = None if today is None else calendar_date("today", today)
-        self._notional = None if notional is None else checks.number("notional", notional, above=0)
+        self.notional = None if notional is None else checks.number("notional", notional, above=0)
         self._model, self._spots = dynamics.in_years_from(self._today), spots or LognormalSpots()
         self._spot = _checked_spot(spot, dynamics, self._spots)
         centre = torch.tensor(self._spot, dtype=torch.float64).expand(dynamics.assets)
@@ -175,11 +175,6 @@ class Product:
     def weights(self) -> Tensor:
         """The mix of assets that matters most to the payoff: (assets,)."""
         return self._weights
-
-    @property
-    def notional(self) -> float | None:
-        """What the report's basis points are of, if it was given."""
-        return self._notional
 
     @property
     def timed_levels(self) -> list[SpotLevel]:

@@ -16,6 +16,8 @@ from dml_lightning.errors import DmlError, InputError, UserCodeError
 _LIBRARIES = (Path(__file__).parent, Path(torch.__file__).parent)
 _HARMLESS = {"__init__", "__repr__", "__str__", "check", "describe_terms", "spot_levels"}
 
+_RESHAPING = {"averages"}  # no method, but it changes what an option pays as much
+
 
 def call_user(
     name: str,
@@ -119,7 +121,7 @@ def customised(part: object) -> bool:
         for name, value in vars(kind).items()
         if inspect.isfunction(value) or isinstance(value, property)
     }
-    return bool((methods - _HARMLESS) & (_users_names(part) | set(vars(part))))
+    return bool((methods - _HARMLESS | _RESHAPING) & (_users_names(part) | set(vars(part))))
 
 
 def declares(part: object, flag: str) -> bool:

@@ -295,3 +295,56 @@ def test_exercise_does_not_collect_a_rebate_that_is_due_at_maturity(barrier):
     terms = {"spot": 60, "maturity": 4, "exercise": Exercise(paths=4096)}
     product = Product(BlackScholes(vol=0.15, rate=0.07), barrier, **terms)
     assert price(product, 4096) == pytest.approx(8 * math.exp(-0.28), abs=2e-3)
+
+
+def test_an_issuer_cannot_call_away_the_rebate_of_a_knocked_out_option():
+    barrier = Barrier(60, 100, dates=4, rebate=8, rebate_at_expiry=True)
+    terms = {"spot": 60, "exercise": Exercise("issuer", amount=1, paths=1024)}
+    product = Product(BlackScholes(vol=0.15), barrier, **terms)
+    assert price(product, 1024) == pytest.approx(8, abs=5e-3)
+
+
+def test_a_state_that_contradicts_the_replay_is_a_warning():
+    both = Tarf(dates=[-0.2, 0.2], past_spots=[1.2], state={"gained": 0.0})
+    [warning] = Product(BlackScholes(), both).warnings()
+    assert "gives gained=0.2, but state overrides that with gained=0" in warning
+    [warning] = Product(BlackScholes(), Asian(90, dates=[-1, 1], past_spots=[1.02]), 90).warnings()
+    assert "in the spot's units" in warning
+
+
+def test_a_replay_starts_from_the_state_that_the_constructor_declares():
+    class Struck(Cliquet):
+        def __init__(self, fixing, **settings):
+            self.state = {"fixing": fixing, "total": 0.0}
+            super().__init__(**settings)
+
+    struck = Struck(2.0, dates=[-0.5, 0.5], past_spots=[2.06], state={"fixing": 2.06})
+    assert Product(BlackScholes(), struck, 2).payoff.todays_state()["total"] == pytest.approx(0.03)
+
+
+def test_a_state_that_is_set_later_counts():
+    tarf, note = Tarf(state={"gained": 0.1}), Autocall(coupon_barrier=1, memory=True)
+    tarf.state, note.missed_coupons = {"gained": 0.2}, 3
+    assert (tarf.todays_state()["gained"], note.todays_state()["missed_coupons"]) == (0.2, 3)
+    assert note.with_values(missed_coupons=1).todays_state()["missed_coupons"] == 1
+
+
+def test_a_minimum_over_all_paths_is_refused_whatever_the_terms():
+    class Mixed(Contract):
+        step = 0.5
+
+        def advance(self, date, spots, state):
+            return (spots.min() - self.step).relu(), {}
+
+    for contract, vary in ((Mixed(step=torch.ones(())), None), (Mixed(), {"step": [0, 1]})):
+        with pytest.raises(InputError, match="over all paths"):
+            Simulation(Product(BlackScholes(), contract, vary=vary)).dry_run()
+
+
+def test_the_numeraire_of_a_past_date_is_refused():
+    class Floater(Contract):
+        def advance(self, date, spots, state, observation):
+            return observation.numeraire, {}
+
+    with pytest.raises(InputError, match="past date has no numeraire"):
+        Product(BlackScholes(), Floater(dates=[-1, 1], past_spots=[1]))

@@ -90,7 +90,7 @@ def test_a_slip_that_leaves_no_price_is_refused(make, message):
         (Autocall(dates=4), {"vary": {"maturity": [1, 2]}}, "stretches all the dates"),
         (Autocall(2, dates=4, knock_in_daily=True), {}, "set knocked_in=true"),
         (Autocall(dates=["2026-06-01", "2027-06-01"]), {"today": "2026-12-21"}, "1 of the dates"),
-        (Asian(1), {}, "averages one date"),
+        (Asian(1), {}, "has one date alone"),
     ],
 )
 def test_notes(payoff, settings, note):

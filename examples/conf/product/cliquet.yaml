@@ -10,4 +10,5 @@ payoff:
   dates: [2027-03-19, 2027-06-18, 2027-09-17, 2027-12-17]
   cap: 0.05
   floor: -0.05
-  state: {fixing: 1.0, total: 0.0}
+  state: null
+  past_spots: null

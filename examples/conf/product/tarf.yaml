@@ -5,7 +5,7 @@ defaults:
   - _self_
 
 _target_: dml_lightning.Product
-maturity: 1.0
+maturity: ${preset_maturity:1.0}  # unless payoff.dates is a list
 dynamics:
   vol: 0.1
   rate: 0.03
@@ -19,4 +19,5 @@ payoff:
   strike: 1.0
   leverage: 2.0
   target: 0.25
-  state: {gained: 0.0}  # so far
+  state: null
+  past_spots: null

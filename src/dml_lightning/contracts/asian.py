@@ -15,7 +15,7 @@ from dml_lightning.contracts.payoff import DateSetting
 from dml_lightning.contracts.state import Cash, Changes, State, Value
 from dml_lightning.contracts.triggers import Declared
 from dml_lightning.errors import InputError
-from dml_lightning.market.dates import ADD_DATES, Dates
+from dml_lightning.market.dates import Dates
 
 
 class Asian(Contract, Option, built_in=True):
@@ -45,8 +45,8 @@ class Asian(Contract, Option, built_in=True):
         Option.__init__(self, [checked_leg(strike, kind, digital)], weights)
 
     def advance(self, date: int, spots: Tensor, state: State) -> tuple[Cash, Changes]:
-        average = torch.lerp(state["average"], self.underlying(spots), 1 / (date + 1))
-        return self.intrinsic(average) if date == self.last_date else 0.0, {"average": average}
+        average = torch.lerp(state["average"], self.underlying_level(spots), 1 / (date + 1))
+        return self.legs_cash(average) if date == self.last_date else 0.0, {"average": average}
 
     def last_legs(self, earlier: Sequence[Tensor]) -> list[Leg]:
         dates = self._dates.past + len(earlier) + 1
@@ -84,10 +84,6 @@ class Asian(Contract, Option, built_in=True):
         past = self._dates.past
         fixed = f", of which {past} averaged {self._past_total / past:.6g}" if past else ""
         return f"{Option.describe_terms(self)} on the mean over the dates{fixed}"
-
-    def spot_notes(self, spots: Tensor, dates: Dates) -> list[str]:
-        alone = [] if dates.stated else [f"The Asian option averages one date alone. {ADD_DATES}."]
-        return super().spot_notes(spots, dates) + alone
 
     def _levels(self, dates: Dates) -> list[tuple[str, float, float]]:
         levels = super()._levels(dates)

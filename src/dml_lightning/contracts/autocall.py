@@ -21,6 +21,7 @@ from dml_lightning.market.parameters import Shared, entries
 from dml_lightning.models.base import as_tensor
 
 PerDate = float | Sequence[float]
+_SETTINGS = ("missed_coupons", "knocked_in")  # parts of the state that are attributes too
 _BOUNDS = {
     **{name: {"above": 0} for name in ("fixings", "trigger")},
     **{name: {"least": 0} for name in ("knock_in", "put_strike", "coupon_barrier")},
@@ -67,11 +68,14 @@ class Autocall(Contract, built_in=True):
         state: Mapping[str, Value] | None = None,
         past_spots: PastSpots = None,
     ) -> None:
-        flags = {
-            "missed_coupons": checks.count("missed_coupons", missed_coupons, least=0),
-            "knocked_in": checks.flag("knocked_in", knocked_in),
-        }
-        super().__init__(state=_merged(state, flags), past_spots=past_spots)
+        super().__init__(state=state, past_spots=past_spots)
+        self.missed_coupons = checks.count("missed_coupons", missed_coupons, least=0)
+        self.knocked_in = checks.flag("knocked_in", knocked_in)
+        for name, value in self._overrides().items():
+            if name in _SETTINGS and getattr(self, name) not in (0, value):
+                raise InputError(f"{name} and state.{name} differ. Give one of them.")
+            if name in _SETTINGS:
+                setattr(self, name, value)
         listed = fixings if checks.is_list(fixings) else [fixings]
         self.fixings = checks.numbers("fixings", listed, above=0)
         self.trigger: Any = _levels("trigger", trigger, above=0)
@@ -94,23 +98,8 @@ class Autocall(Contract, built_in=True):
             raise InputError("knocked_in needs knock_in_daily=true: else only maturity knocks in.")
         self.never_negative = self.coupon >= 0 and self.put_strike <= 1
 
-    @property
-    def missed_coupons(self) -> int:
-        """How many coupons are owed today."""
-        return int(self.todays_state()["missed_coupons"])
-
-    @missed_coupons.setter
-    def missed_coupons(self, count: int) -> None:
-        self._given = {**self._given, "missed_coupons": count}
-
-    @property
-    def knocked_in(self) -> bool:
-        """Whether the put is live already."""
-        return bool(self.todays_state()["knocked_in"])
-
-    @knocked_in.setter
-    def knocked_in(self, live: bool) -> None:
-        self._given = {**self._given, "knocked_in": live}
+    def todays_state(self) -> dict[str, Value]:
+        return super().todays_state() | {name: getattr(self, name) for name in _SETTINGS}
 
     def asset_fixings(self, spots: Tensor) -> Tensor:
         """The fixings, checked against `spots` (..., assets)."""
@@ -124,7 +113,7 @@ class Autocall(Contract, built_in=True):
             own[name] = Shared(self._by_date(name, self._count))
             own[name][: self._dates.past] = [None] * self._dates.past
         own["trigger"][: self.non_call] = [None] * self.non_call
-        unused = ["non_call", *["knock_in"] * self.knocked_in]
+        unused = ["non_call", "missed_coupons", *["knock_in"] * self.knocked_in]
         return {name: value for name, value in own.items() if name not in unused}
 
     def with_values(self, **values: Any) -> Self:
@@ -211,7 +200,11 @@ class Autocall(Contract, built_in=True):
         return bound._with(_places=places), replace(dates, times=days)
 
     def from_spots(self, spots: Tensor) -> Self:
-        return self if self.past_spots is None else super().from_spots(spots)
+        if self.past_spots is None:
+            return self
+        replayed = super().from_spots(spots)
+        found = Contract.todays_state(replayed)
+        return replayed._with(**{name: getattr(self, name) or found[name] for name in _SETTINGS})
 
     def describe_terms(self) -> str:
         coupon = f"coupons of {self.coupon:g} paid on redemption"
@@ -265,7 +258,7 @@ class Autocall(Contract, built_in=True):
         return notes
 
     def unit_slips(self, spots: Tensor, covariance: Tensor, logarithmic: bool) -> list[str]:
-        slips = []
+        slips = super().unit_slips(spots, covariance, logarithmic)
         for name in ("trigger", "knock_in", "coupon_barrier", "put_strike", "coupon"):
             value = getattr(self, name) or 0
             largest = max(value) if isinstance(value, list) else value
@@ -309,17 +302,6 @@ class Autocall(Contract, built_in=True):
 
 def _worst(performances: Tensor) -> Tensor:
     return performances.amin(-1) if performances.shape[-1] > 1 else performances.squeeze(-1)
-
-
-def _merged(state: object, flags: Mapping[str, Value]) -> Any:
-    """`state=`, with the settings that give a part of it by its own name."""
-    named = {name: value for name, value in flags.items() if value}
-    if not isinstance(state, Mapping):
-        return named or None if state is None else state
-    for name, value in named.items():
-        if state.get(name, value) != value:
-            raise InputError(f"{name} is {value}, and state.{name} is {state[name]}. Give one.")
-    return {**state, **named}
 
 
 def _levels(name: str, given: object, **bounds: float) -> float | list[float]:

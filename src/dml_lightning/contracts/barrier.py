@@ -10,7 +10,7 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.contracts import seasoning
-from dml_lightning.contracts.contract import Contract, PastSpots
+from dml_lightning.contracts.contract import Contract, PastSpots, rolls_forward
 from dml_lightning.contracts.knock import Knock
 from dml_lightning.contracts.legs import checked_leg
 from dml_lightning.contracts.option import Option, Weights
@@ -67,6 +67,11 @@ class Barrier(Contract, Option, built_in=True):
         watch = "discrete" if monitoring is None else monitoring
         always = checks.choice("monitoring", watch, ["discrete", "continuous"]) == "continuous"
         waits = checks.flag("rebate_at_expiry", rebate_at_expiry) or knocks_in
+        if always and past_spots is not None:
+            raise InputError(
+                "past_spots cannot show whether a continuous barrier was hit. If it was, give "
+                "state={knocked:true}."
+            )
         at_hit = rebate != 0 and not waits
         watch_expiry = checks.flag("watch_expiry", watch_expiry)
         self.knock = Knock(level, side, knocks_in, second, watch_expiry, always, rebate, at_hit)
@@ -78,7 +83,7 @@ class Barrier(Contract, Option, built_in=True):
     def advance(
         self, date: int, spots: Tensor, state: State, observation: Observation | None = None
     ) -> tuple[Cash, Changes]:
-        knock, level, last = self.knock, self.underlying(spots), date == self.last_date
+        knock, level, last = self.knock, self.underlying_level(spots), date == self.last_date
         before = state["knocked"].to(level)
         if knock.continuous:
             survival, rebates = self._survival(observation)
@@ -89,15 +94,19 @@ class Barrier(Contract, Option, built_in=True):
         else:
             knocked, rebates = before, torch.zeros_like(before)
 
+        changes = {"knocked": knocked}
+        if self._ends_when_hit and not self.ramp:  # under a ramp, `knocked` alone scales the cash
+            changes["alive"] = torch.minimum(state["alive"], 1 - knocked)
+        if self.averages:
+            level = changes["average"] = self._average(date, level, state, observation)
+
         cash: Cash = knock.rebate * rebates if knock.rebate_at_hit else 0.0
         if last:
             live = knocked if knock.knocks_in else 1 - knocked
-            cash = cash + self.intrinsic(level) * live
+            cash = cash + self.legs_cash(level) * live
             if knock.has_rebate and not knock.rebate_at_hit:
                 cash = cash + knock.rebate * (1 - live)
-        if self._ends_when_hit and not self.ramp:  # under a ramp, `knocked` alone scales the cash
-            return cash, {"knocked": knocked, "alive": torch.minimum(state["alive"], 1 - knocked)}
-        return cash, {"knocked": knocked}
+        return cash, changes
 
     def todays_state(self) -> dict[str, Value]:
         state = super().todays_state()
@@ -134,9 +143,24 @@ class Barrier(Contract, Option, built_in=True):
         return Declared([*barriers, *legs.triggers], legs.kinked)
 
     def from_spots(self, spots: Tensor) -> Self:
+        if self.averages and self._dates.past:
+            raise InputError("A barrier on an average cannot have past dates. Write a Contract.")
+        if self.knock.continuous or not rolls_forward(self):
+            return self
         if self._dates.fixes_today and not self.knows_its_past:
             return self._replaying(spots[None])
         return super().from_spots(spots)
+
+    def _declared_state(self) -> dict[str, Value]:
+        return super()._declared_state() | ({"average": 0.0} if self.averages else {})
+
+    def _average(
+        self, date: int, level: Tensor, state: State, observation: Observation | None
+    ) -> Tensor:
+        """For a subclass that sets `averages`. Continuous monitoring has all steps on one date."""
+        if self.knock.continuous and observation is not None:
+            return self.underlying_level(observation.monitored.mean(1))
+        return torch.lerp(state["average"], level, 1 / (date + 1))
 
     @property
     def _ends_when_hit(self) -> bool:
@@ -222,7 +246,7 @@ class Barrier(Contract, Option, built_in=True):
     def spot_notes(self, spots: Tensor, dates: Dates) -> list[str]:
         level, (lower, upper) = (self.asset_weights(len(spots)) @ spots).item(), self.knock.corridor
         notes = super().spot_notes(spots, dates)
-        if dates.past > dates.fixes_today and not self.knows_its_past:
+        if dates.past > (self._replayed is not None) and not self.knows_its_past:
             notes.append(
                 f"{dates.past_ones} on or before today. The barrier is taken not to have been hit "
                 "before today. If it was, give past_spots, or state={knocked:true}."

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import torch
 from torch import Tensor
@@ -27,7 +27,7 @@ from dml_lightning.contracts.state import (
     on_each_path,
 )
 from dml_lightning.errors import DmlError, InputError, suggest
-from dml_lightning.market.dates import Dates
+from dml_lightning.market.dates import ADD_DATES, Dates
 from dml_lightning.user_code import failure, returning_line, takes
 
 PastSpots = Sequence[float] | Sequence[Sequence[float]] | None
@@ -76,16 +76,19 @@ class Contract(Payoff):
     #: With past dates and no word on them, nothing is taken to have happened. Else it is refused.
     assumes_uneventful_past: ClassVar[bool] = False
     #: Its cash is linear in each part of the state. All are then floats, and a bool is a chance.
+    #: `advance` then returns the whole chance of being alive, and not that of one more date.
     takes_chances: ClassVar[bool] = False
 
     _built_in: ClassVar[bool] = False  #: `advance` is ours, so it needs no checks
     _observes: ClassVar[bool] = False  #: `advance` takes an observation
     _given: Mapping[str, Any] = MappingProxyType({})
+    _opening: Mapping[str, Value] | None = None  #: `state` before the given values went into it
     _replayed: Mapping[str, Value] | None = None
     _dates = Dates((1.0,))
     _count = 1  #: of all its dates, the past ones included
     _places: Sequence[int] | None = None  #: of its own dates among the path's, if that has more
     _keeps_kinds = True
+    _has_varied_terms = False
 
     def __init_subclass__(cls, built_in: bool = False, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -103,6 +106,11 @@ class Contract(Payoff):
         if dates is not None:
             self.dates = dates
         self.past_spots = past_spots
+        if (state or past_spots is not None) and not rolls_forward(self):
+            raise InputError(
+                f"{type(self).__name__} has a __call__ of its own, which may not read the state. "
+                "To give it state or past_spots, write `advance` in its place."
+            )
         if state is not None:
             self._keep_state(state)
         known = self._class_terms()
@@ -132,8 +140,11 @@ class Contract(Payoff):
 
     def todays_state(self) -> dict[str, Value]:
         """The values from which every path starts."""
-        declared = self._declared_state()
-        return declared | dict(self._replayed or {}) | given_values(self._given, declared)
+        return self._declared_state() | dict(self._replayed or {}) | self._overrides()
+
+    def with_values(self, **values: Any) -> Self:
+        varied = any(isinstance(value, Tensor) for value in values.values())
+        return super().with_values(**values, _has_varied_terms=varied)
 
     def ending_on(self, date: int) -> Self:
         """The contract as it pays if it is exercised on `date`, which is then its last."""
@@ -145,8 +156,12 @@ class Contract(Payoff):
 
     # As a function of the path
 
-    def __call__(self, path: Tensor, **arguments: Any) -> Tensor:
-        return self.cash_by_date(Scenario(path.transpose(0, 1), arguments))
+    def __call__(
+        self, path: Tensor, bridge: Any = None, discounts: Any = None, **arguments: Any
+    ) -> Tensor:
+        named = {"bridge": bridge, "discounts": discounts, **arguments}
+        given = {name: value for name, value in named.items() if value is not None}
+        return self.cash_by_date(Scenario(path.transpose(0, 1), given))
 
     def cash_by_date(self, scenario: Scenario) -> Tensor:
         """What each path pays: (paths, dates), or (paths,) if it pays on its last date alone."""
@@ -175,7 +190,7 @@ class Contract(Payoff):
         cash, changes = self._advanced(date, observation, state)
         if isinstance(cash, Tensor) or cash:
             cash = state["alive"].to(observation.spots.dtype) * cash
-        if "alive" in changes and not self._built_in:  # ours never come back to life
+        if "alive" in changes and not (self._built_in and self.takes_chances):
             changes["alive"] = torch.minimum(state["alive"], changes["alive"])
         return cash, {**state, **changes}
 
@@ -203,7 +218,7 @@ class Contract(Payoff):
 
     def from_spots(self, spots: Tensor) -> Self:
         fixings = seasoning.past_fixings(self.past_spots, self._dates, spots, bool(self._given))
-        if fixings is not None:
+        if fixings is not None and rolls_forward(self):
             return self._replaying(fixings)
         if self._dates.past and not (self._given or self.assumes_uneventful_past):
             raise InputError(
@@ -220,15 +235,29 @@ class Contract(Payoff):
 
     def spot_notes(self, spots: Tensor, dates: Dates) -> list[str]:
         replayed = self._replayed is not None
-        return seasoning.notes(dates, self.past_spots, self.todays_state(), replayed)
+        notes = seasoning.notes(dates, self.past_spots, self.todays_state(), replayed)
+        if not dates.stated and not self.assumes_uneventful_past:
+            notes.append(f"{type(self).__name__} has one date alone, its maturity. {ADD_DATES}.")
+        return notes
+
+    def unit_slips(self, spots: Tensor, covariance: Tensor, logarithmic: bool) -> list[str]:
+        own = seasoning.warnings(self.past_spots, spots, self._replayed or {}, self._overrides())
+        return super().unit_slips(spots, covariance, logarithmic) + own
 
     def _keep_state(self, given: Mapping[str, Value]) -> None:
         declared = self._declared_state()
         if len(declared) == 1 and isinstance(given, Mapping):  # a constructor may yet declare more
             self._given = given
         else:
-            self._given = given_values(given, declared)
+            self._opening, self._given = declared, given_values(given, declared)
             self.state = declared | self._given
+
+    def _overrides(self) -> dict[str, Value]:
+        """The values that were given as `state=`, as they stand now."""
+        if self._opening is None:
+            return given_values(self._given, self._declared_state())
+        own = declared_values(self.state, type(self).__name__)
+        return {name: own[name] for name in self._given if name in own}
 
     def _replaying(self, fixings: Tensor) -> Self:
         """The contract after the last of its past dates, whose `fixings` are (dates, assets)."""
@@ -237,7 +266,7 @@ class Contract(Payoff):
             self._start(self._declared_state(), fixings[:1]),
         )
         times = fixings.new_tensor([self._dates.past_times[first:]])
-        scenario = Scenario(fixings[:, None], {"dates": times, "discounts": torch.ones_like(times)})
+        scenario = Scenario(fixings[:, None], {"dates": times})
         for date, observation in enumerate(scenario.observations(range(len(fixings))), start=first):
             if state["alive"].item():
                 state = self.settle(date, observation, state)[1]
@@ -246,21 +275,19 @@ class Contract(Payoff):
 
     def _declared_state(self) -> dict[str, Value]:
         """The values before any date, and before `state=`."""
-        own, of_class = (
-            declared_values(each.state, type(self).__name__) for each in (self, type(self))
-        )
-        return own | {name: of_class[name] for name in of_class.keys() & self._given}
+        own, opening = declared_values(self.state, type(self).__name__), self._opening or {}
+        return own | {
+            name: opening[name] for name in opening.keys() & own.keys() & self._given.keys()
+        }
 
     def _class_terms(self) -> dict[str, Any]:
         """The plain attributes that a subclass adds."""
         found: dict[str, Any] = {}
         for kind in reversed(type(self).__mro__):
             found |= vars(kind)
-        return {
-            name: value
-            for name, value in found.items()
-            if name[0] != "_" and not hasattr(Contract, name) and not hasattr(value, "__get__")
-        }
+        settings = {name for name in dir(Contract) if not callable(getattr(Contract, name))}
+        plain = (name for name, value in found.items() if not hasattr(value, "__get__"))
+        return {name: found[name] for name in plain if name[0] != "_" and name not in settings}
 
     def _own_places(self, dates: int) -> Sequence[int]:
         """Which of so many dates of a path are its own."""
@@ -287,9 +314,8 @@ class Contract(Payoff):
         call = partial(self.advance, date, spots.clone(), copies, **more)
         strict = self._keeps_kinds and not self.takes_chances
         kinds = {name: kind_of(value) if strict else None for name, value in state.items()}
-        varied = any(isinstance(value, Tensor) for value in vars(self).values())
         try:
-            return checked_result(call(), kinds, spots, scalars=varied)
+            return checked_result(call(), kinds, spots, scalars=self._has_varied_terms)
         except BadResultError as error:
             raise InputError(
                 f"On date {date}, {type(self).__name__}.advance, at {returning_line(call)}, "
@@ -301,6 +327,8 @@ class Contract(Payoff):
             hint = ""
             if isinstance(error, KeyError) and str(error.args[0]) not in state:
                 hint = f". If that is a part of the state: {suggest(str(error.args[0]), state)}"
+            elif "required positional argument" in str(error):
+                hint = ". It takes (self, date, spots, state), and a fourth must be `observation`."
             elif "mappingproxy" in str(error):
                 hint = ". The state cannot be set: return the parts that change."
             what = f"On date {date}, {type(self).__name__}.advance failed"
@@ -312,6 +340,6 @@ class Contract(Payoff):
         return changed
 
 
-def rolls_forward(payoff: Payoff) -> bool:
+def rolls_forward(payoff: Payoff) -> TypeGuard[Contract]:
     """Whether `payoff` is a contract whose cash comes from `advance` alone."""
     return type(payoff).__call__ is Contract.__call__

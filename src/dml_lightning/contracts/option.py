@@ -43,17 +43,17 @@ class Option(Payoff):
         self.never_negative = min([rebate, *(leg.quantity for leg in self.legs)]) >= 0
         self.last_date_only = self.knock is None and not self.averages
 
-    def __call__(self, path: Tensor) -> Tensor:
-        return self.intrinsic(self.underlying(path[:, -1]))
+    def __call__(self, path: Tensor, bridge: Any = None, discounts: Any = None) -> Tensor:
+        return self.legs_cash(self.underlying_level(path.mean(1) if self.averages else path[:, -1]))
 
-    def underlying(self, spots: Tensor) -> Tensor:
+    def underlying_level(self, spots: Tensor) -> Tensor:
         """The weighted sum of `spots` (paths, assets)."""
         if spots.shape[-1] > 1:
             return spots @ self.asset_weights(spots.shape[-1]).to(spots)
         weight = self.asset_weights(1).item() if self.weights else 1
         return spots.squeeze(-1) if weight == 1 else spots.squeeze(-1) * weight
 
-    def intrinsic(self, level: Tensor) -> Tensor:
+    def legs_cash(self, level: Tensor) -> Tensor:
         """What the legs pay on that `level` of the underlying."""
         cash = torch.zeros_like(level)
         for leg in self.legs:

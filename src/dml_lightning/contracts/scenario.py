@@ -89,12 +89,12 @@ class Observation:
     @property
     def time(self) -> Tensor:
         """The date, in years from today."""
-        return self._on_this_date(self.scenario.arguments["dates"])
+        return self._on_this_date(self._argument("dates"))
 
     @property
     def numeraire(self) -> Tensor:
         """What 1 of today's money has grown to by the time that this date's cash is paid."""
-        return 1 / self._on_this_date(self.scenario.arguments["discounts"])
+        return 1 / self._on_this_date(self._argument("discounts"))
 
     @property
     def monitored(self) -> Tensor:
@@ -117,6 +117,15 @@ class Observation:
                 "to come, unless the maturity, the time or one of its own numbers is in vary."
             )
         return self._on_this_date(parts[name])
+
+    def _argument(self, name: str) -> Tensor:
+        if name not in self.scenario.arguments:
+            raise InputError(
+                f"This observation has no {name}. A past date has no numeraire, so give the "
+                "contract its state in place of past_spots. A built-in contract lists what it "
+                "reads in `extra_arguments`."
+            )
+        return self.scenario.arguments[name]
 
     def _on_this_date(self, by_date: Tensor) -> Tensor:
         return by_date[:, self.place].clone()

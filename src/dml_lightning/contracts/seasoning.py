@@ -11,6 +11,8 @@ from dml_lightning.contracts.state import Value
 from dml_lightning.errors import InputError
 from dml_lightning.market.dates import Dates
 
+_FARTHEST = 10  # times today's spot, or a share of it: a past spot beyond is likely in another unit
+
 
 def past_fixings(past_spots: Any, dates: Dates, spots: Tensor, state_given: bool) -> Tensor | None:
     """The spots on each past date, (dates, assets), or None if they are not known.
@@ -53,6 +55,27 @@ def notes(dates: Dates, past_spots: Any, today: Mapping[str, Value], replayed: b
     if dates.payment is not None:
         days = (dates.payment - dates.times[-1]) * 365
         found.append(f"The last date's cash is paid at maturity, {days:.3g} days after that date.")
+    return found
+
+
+def warnings(
+    past_spots: Any, spots: Tensor, replayed: Mapping[str, Value], given: Mapping[str, Value]
+) -> list[str]:
+    """Of past spots in another unit than today's `spots`, and of a state that contradicts them."""
+    found = []
+    if lost := {
+        name: replayed[name] for name in given if replayed.get(name, given[name]) != given[name]
+    }:
+        found.append(
+            f"past_spots gives {_listed(lost)}, but state overrides that with "
+            f"{_listed({name: given[name] for name in lost})}. Leave one of the two out."
+        )
+    ratios = _rows([] if past_spots is None else past_spots, len(spots)) / spots
+    if spots.min() > 0 and ((ratios < 1 / _FARTHEST) | (ratios > _FARTHEST)).any():
+        found.append(
+            f"past_spots runs from {ratios.min():.3g} to {ratios.max():.3g} times today's spot. "
+            "Give it in the spot's units."
+        )
     return found
 
 

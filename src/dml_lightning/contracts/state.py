@@ -114,6 +114,12 @@ def _shaped(what: str, value: Any, like: Tensor, scalars: bool) -> Any:
         return value
     if scalars and not value.ndim:
         return value.expand(len(like))
+    if not value.ndim:
+        raise BadResultError(
+            f"{what} of shape (), as a sum or a minimum over all paths gives. Reduce over the "
+            "assets alone, as in spots.amin(1). For one number on every path, add "
+            ".expand(len(spots))."
+        )
     raise BadResultError(
         f"{what} of shape {tuple(value.shape)}, for spots of shape {tuple(like.shape)}. Return "
         f"shape ({len(like)},), with one value for each path. The first asset is spots[:, 0]."

@@ -24,6 +24,10 @@ class Trigger:
     fixings: Tensor | None = None
     weights: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        if (self.fixings is None) == (self.weights is None):
+            raise TypeError("A Trigger takes either fixings or weights, each of shape (assets,).")
+
     @property
     def monotone(self) -> bool:
         """Whether it is crossed only once as all spots rise."""

@@ -60,6 +60,8 @@ class Rule:
         side, amount = rollout.terms.side, rollout.amount(self.period) if self.period else amount
         lead = (amount - continuation) * (side / self.width)
         room = (side * amount - (self.worst if self.period else math.inf)) / self.width
+        if (barred := rollout.barred(self.period)) is not None:
+            room = room.masked_fill(barred, -1)
         if live is not None:
             continuation, hedge = continuation * live, hedge * live
         return Outlook(continuation, amount, lead, room, rollout.cash(self.period), hedge)

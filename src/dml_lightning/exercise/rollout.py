@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.autocall import Autocall
 from dml_lightning.contracts.contract import Contract, rolls_forward
 from dml_lightning.contracts.payoff import Payoff
 from dml_lightning.contracts.scenario import Scenario
@@ -53,7 +54,7 @@ class Rollout:
     def cash(self, period: int) -> Tensor:
         """What the contract pays after the period's start, up to and at its end."""
         start, end = self._span(period)
-        if self._settled is not None and rolls_forward(self.paths.payoff):
+        if self._settled is not None:
             return self._settled[period]["cash"]
         return self._paid(self._cash, start, end)
 
@@ -65,6 +66,10 @@ class Rollout:
                 amount = amount * self._settled[period]["exercisable"]
             self._amounts[period] = amount
         return self._amounts[period]
+
+    def barred(self, period: int) -> Tensor | None:
+        """On which paths exercise is gone at the period's start, if the contract says so."""
+        return self._settled[period]["exercisable"] == 0 if self._settled and period else None
 
     def alive(self, period: int) -> Tensor | None:
         """Which paths may still pay after the period's start, if the contract says so."""
@@ -146,12 +151,12 @@ class Rollout:
     @cached_property
     def _state_names(self) -> list[str]:
         payoff = self.paths.payoff
-        return list(payoff.todays_state()) if isinstance(payoff, Contract) else []
+        return list(payoff.todays_state()) if rolls_forward(payoff) else []
 
     @cached_property
     def _settled(self) -> list[Mapping[str, Tensor]] | None:
         """For a `Contract`, each period's cash, and what `_by_period` gives at its start."""
-        if not isinstance(self.paths.payoff, Contract):
+        if not rolls_forward(self.paths.payoff):
             return None
         scenario, shape = self.paths.scenario(self.states)
         discounts = self.paths.discounts.expand(*shape, -1).flatten(0, 1)
@@ -193,10 +198,15 @@ class Rollout:
         date, given = self.terms.starts[period], self.terms.amounts[period - 1]
         payoff = self.paths.payoff
         if isinstance(given, float):
-            return given * self.paths.discounts[..., date - 1].expand(self.shape).flatten()
+            amount = given * self.paths.discounts[..., date - 1].expand(self.shape).flatten()
+            if self._settled is not None or not isinstance(payoff, Autocall):
+                return amount
+            # A user's note with its own `__call__` is alive if it would still pay on soaring spots.
+            soaring = (1e6 * self.units).expand(len(self.paths.ends), -1)
+            return amount * (self.continued(period, soaring)[1] != 0)
         if given is not None:
             return self._pay(given, self.spots[1 : date + 1], name=_AMOUNT)[-1]
-        if self._settled is not None and rolls_forward(payoff):
+        if self._settled is not None:
             return self._settled[period]["ended"]
         first = date - 1 if self.terms.last_date_only else 0
         if isinstance(payoff, Contract):  # the length of the path tells it its last date

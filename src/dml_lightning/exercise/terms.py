@@ -11,7 +11,7 @@ from torch import Tensor
 
 from dml_lightning import checks
 from dml_lightning.contracts.autocall import Autocall
-from dml_lightning.contracts.contract import Contract
+from dml_lightning.contracts.contract import rolls_forward
 from dml_lightning.contracts.option import Option
 from dml_lightning.contracts.payoff import DateSetting, FunctionPayoff, Payoff
 from dml_lightning.errors import InputError
@@ -148,16 +148,12 @@ class ExerciseTerms:
 
     def notes(self, payoff: Payoff) -> list[str]:
         """What a user should know of how the right was read."""
-        if (
-            isinstance(payoff, Contract)
-            and self.amounts[0] is None
-            and not isinstance(payoff, Option)
-        ):
+        if rolls_forward(payoff) and self.amounts[0] is None and not isinstance(payoff, Option):
             return [
                 "Exercise pays what `advance` adds when that date is the contract's last_date. "
                 "For anything else, give exercise.amount."
             ]
-        may_end = not (isinstance(payoff, Contract) or self.last_date_only)
+        may_end = not (rolls_forward(payoff) or isinstance(payoff, Autocall) or self.last_date_only)
         if may_end and self.side > 0 and isinstance(self.amounts[0], float):
             return [
                 "The holder may take exercise.amount on every path. If the contract can end "
@@ -201,7 +197,7 @@ def _places(dates: Any, own: Dates, today: datetime.date | None) -> list[int]:
     for name, time in zip(given, years, strict=True):
         nearest = min(range(len(own.times)), key=lambda place: abs(own.times[place] - time))
         shown = name if on_calendar(given) else f"{time:.6g}"
-        if time <= 0 and on_calendar(given):
+        if time <= 0 and (own.past or on_calendar(given)):
             nearest = -1
         elif abs(own.times[nearest] - time) > close:
             where = "after the maturity" if time > own.times[-1] else "not a date of the payoff"

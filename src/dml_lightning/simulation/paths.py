@@ -57,7 +57,7 @@ class Paths:
 
     def value(self, states: States) -> Tensor:
         """The discounted payoff of each path: (samples, paths)."""
-        if isinstance(self.payoff, Contract) and rolls_forward(self.payoff) and not self.terms:
+        if rolls_forward(self.payoff) and not self.terms:
             return self.weighted(self._rolled_value(self.payoff, states))
         cash = self.discounted_cash(*self.scenario(states))
         return self.weighted(cash.sum(-1) if cash.shape[-1] > 1 else cash.squeeze(-1))
@@ -185,7 +185,7 @@ class Paths:
 
 def _paid(name: str, payoff: Payoff, scenario: Scenario) -> Tensor:
     """The undiscounted cash. A user's code may edit its tensors in place, so it gets copies."""
-    if isinstance(payoff, Contract) and rolls_forward(payoff):
+    if rolls_forward(payoff):
         return payoff.cash_by_date(scenario)
     own = scenario.with_tensors({key: each.clone() for key, each in scenario.tensors().items()})
     shapes = [own.path.shape[:1], own.path.shape[:2]]

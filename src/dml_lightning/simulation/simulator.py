@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from dml_lightning.contracts.contract import rolls_forward
 from dml_lightning.contracts.payoff import Payoff
 from dml_lightning.errors import InputError, Unmet, UserCodeError
 from dml_lightning.inputs.vary import Varied
@@ -38,10 +39,12 @@ class Simulator:
         """Why the payoff must be called for one sample at a time, if varied terms force that."""
         if not self.varied.of("payoff"):
             return None
+        inputs = self.varied.today(self.spots).repeat(3, 1).requires_grad_()
+        draws = inputs.new_zeros(self.timeline.steps, 1, 5, self.dynamics.factors)
+        paths = self._paths(inputs, draws, aggregated=True, looped=False)
+        if rolls_forward(self.payoff):  # some mistakes in `advance` show only on plain terms
+            replace(paths, terms={}).value(paths.run())
         try:
-            inputs = self.varied.today(self.spots).repeat(3, 1).requires_grad_()
-            draws = inputs.new_zeros(self.timeline.steps, 1, 5, self.dynamics.factors)
-            paths = self._paths(inputs, draws, aggregated=True, looped=False)
             paths.value(paths.run())
         except InputError as error:
             line = f" ({error.line})" if isinstance(error, UserCodeError) else ""

@@ -51,7 +51,7 @@ class ContractDates:
         """The dates that a product's settings give `payoff`, and the payoff on them."""
         continuous = "bridge" in payoff.extra_arguments()
         from_steps = payoff.dates is None and not continuous
-        seasoned = isinstance(payoff, Contract) and payoff.knows_its_past
+        seasoned = payoff.knows_its_past if isinstance(payoff, Contract) else payoff.last_date_only
         pays_later = isinstance(payoff, Contract) and payoff.may_pay_later
         counted = None if continuous else steps
         own = contract_dates(payoff.dates, maturity, counted, today, seasoned, pays_later)
