@@ -97,6 +97,12 @@ def test_a_bound_wins_only_if_it_is_below_the_others():
     assert [winner(other) for other in (2, 2.5, 5)] == [None, None, 0]
 
 
+def test_the_references_noise_counts_once_for_a_bound():
+    low, high = ({seed: size + seed / 1000 for seed in range(8)} for size in (1, 6))
+    noise = np.random.default_rng(0).normal(0, 4, 16)
+    assert rank([Scores(low, noise, bound=3), Scores(high, 0.1 * noise)]).winner == 0
+
+
 def test_seeds_are_pooled_and_a_shared_fit_counts_once():
     results = SweepResults([job(1, [1, 2]), job(1, [2, 6], seed=1), job(2, [7, 8, 9])])
     assert results.shown[0].metrics["price_rmse"] == 3

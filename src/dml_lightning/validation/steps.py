@@ -118,7 +118,7 @@ def most_steps(product: Product) -> int:
 
 
 def _prices(product: Product) -> Estimator:
-    """The quietest prices. With coefficients that depend on the state, those are the plain ones."""
+    """The prices of least variance: the plain ones, if the coefficients depend on the state."""
     return unbiased(product, 0)[0] if product.additive or product.exercise else NoLabels()
 
 

@@ -90,7 +90,8 @@ def _gap(other: Scores, leader: Scores, ratios: bool) -> Gap | None:
     if len(other.reference_shifts) == len(leader.reference_shifts) > 1:
         units = (other.mean, leader.mean) if ratios else (1.0, 1.0)
         pairs = zip(other.reference_shifts, leader.reference_shifts, strict=True)
-        samples.append([first / units[0] - second / units[1] for first, second in pairs])
+        moves = leader.bound is None  # a bound already holds the reference's noise
+        samples.append([first / units[0] - moves * second / units[1] for first, second in pairs])
     variances = [(variance(sample) / len(sample), len(sample) - 1) for sample in samples]
     stderr = math.sqrt(sum(each for each, _ in variances))
     return Gap(size, stderr, _p_value(size, variances), paired, leader.bound is not None)
