@@ -7,16 +7,17 @@ has too, so that release can be measured alike. `python -m benchmarks.domain --h
 import argparse
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import torch
 
-from benchmarks import several_assets
+from benchmarks import corners, honesty, several_assets
+from benchmarks.contracts import Market
 from benchmarks.measure import show
 from dml_lightning import train
 
-SEED, PAYOFFS = 0, 20
+SEED, PAYOFFS = 2026, 20
 NAMED = [
     several_assets.mean_call(5),
     several_assets.worst_put(5),
@@ -88,40 +89,57 @@ def worst_error(contract, pricer):
     return final.max(), points[final.argmax()]
 
 
-def outcome(contract, seed):
-    """Train with no setting but the seed, and search."""
+def trained(product, seed):
+    """The pricer of no setting but the seed, and the processor time that it took."""
     start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        pricer = train(contract.product, seed=seed)
-    seconds = time.process_time() - start
+        return train(product, seed=seed), time.process_time() - start
+
+
+def outcome(contract, seed):
+    pricer, seconds = trained(contract.product, seed)
     today = abs(errors(contract, pricer, contract.product.centre.numpy()[None], 2**19)[0])
     found = worst_error(contract, pricer)[0], pricer.report["metrics"]["price_max_error"], today
     return Outcome(contract.kind, *(1e4 * each / contract.notional for each in found), seconds)
 
 
-def show_outcomes(title, found):
-    lines = [
-        [each.kind, *(f"{x:.1f}" for x in (each.worst, each.reported, each.today, each.seconds))]
-        for each in found
-    ]
-    show(title, ["contract", "worst, bp", "reported", "today", "seconds"], lines)
+def geometric_outcome(seed, index):
+    """Of an option on a geometric mean, whose price is exact. Half of them have a uniform box."""
+    market = Market.draw(np.random.default_rng([seed, index]))
+    contract = corners.geometric(market)
+    product, (pricer, seconds) = contract.product, trained(contract.product, seed)
+    spots = product.centre.numpy()[None]
+    today = abs(pricer.predict(spots).price - contract.price(spots))[0]
+    found = honesty.real_error(contract, pricer), pricer.report["metrics"]["price_max_error"], today
+    unit = contract.price(several_assets.usual_spots(product).numpy()).max()
+    kind = f"{product.assets} assets, {market.days} days, {type(product.spots).__name__}"
+    return Outcome(kind, *(1e4 * each / unit for each in found), seconds)
 
 
-def main(seed: int = SEED, named: int = len(NAMED), payoffs: int = PAYOFFS) -> None:
+#: Each gives the outcome for a seed and an index.
+SETS = {
+    "named": lambda seed, index: outcome(NAMED[index], seed),
+    "geometric": geometric_outcome,
+    "mixed": lambda seed, index: outcome(several_assets.random_payoff(seed, index), seed),
+}
+
+
+def main(sets=tuple(SETS), seed: int = SEED, count: int = PAYOFFS) -> None:
     train(several_assets.mean_call(2).product, samples=256, reference_paths=0)  # imports take time
-    if named:
-        show_outcomes(f"Seed {seed}", [outcome(each, seed) for each in NAMED[:named]])
-    if payoffs:
-        found = [outcome(several_assets.random_payoff(seed, i), seed) for i in range(payoffs)]
-        show_outcomes(f"Users' payoffs, seed {seed}", found)
+    for name in sets:
+        size = min(count, len(NAMED)) if name == "named" else count
+        found = [SETS[name](seed, index) for index in range(size)]
+        lines = [[each.kind, *(f"{x:.1f}" for x in astuple(each)[1:])] for each in found]
+        show(f"{name}, seed {seed}", ["contract", "worst, bp", "reported", "today", "s"], lines)
         print(
-            f"\nThe median worst error is {np.median([each.worst for each in found]):.0f} bp, and "
+            f"\nThe median worst error is {np.median([each.worst for each in found]):.1f} bp, and "
             f"at most {max(each.worst / each.reported for each in found):.2f} times the reported."
         )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in {"seed": SEED, "named": len(NAMED), "payoffs": PAYOFFS}.items():
-        parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--sets", nargs="+", choices=list(SETS), default=list(SETS))
+    parser.add_argument("--seed", type=int, default=SEED)
+    parser.add_argument("--count", type=int, default=PAYOFFS)
     main(**vars(parser.parse_args()))

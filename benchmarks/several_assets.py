@@ -15,7 +15,15 @@ import torch
 from torch.special import ndtr
 
 from benchmarks.contracts import Market, draw_option
-from dml_lightning import Autocall, BlackScholes, FunctionPayoff, Product, Vanilla
+from dml_lightning import (
+    Autocall,
+    BlackScholes,
+    FunctionPayoff,
+    LognormalSpots,
+    Product,
+    UniformSpots,
+    Vanilla,
+)
 
 SPOT, RATE = 100.0, 0.02
 #: Levels of spots (..., assets) that double when all the spots do.
@@ -132,7 +140,13 @@ def random_payoff(seed, index):
     kind = f"{'digital ' * digital}{market.kind} on the {level} of {len(vols)}, {market.days} days"
     price = partial(option, assets, level, strike, market.side, digital)
     product = market.product(assets.dynamics, FunctionPayoff(payoff, 1))
-    return Contract(kind, product, price, 1.0 if digital else market.spot)
+    return Contract(kind, product, price, price(usual_spots(product), 4096).max().item())
+
+
+def usual_spots(product):
+    """Draws around today. A user's payoff has its largest price there as its unit."""
+    spots = product.spots if isinstance(product.spots, UniformSpots) else LognormalSpots(0.3)
+    return Product(product.dynamics, product.payoff, product.spot, spots=spots).test_inputs(256)
 
 
 def _root(covariance):

@@ -22,7 +22,7 @@ from dml_lightning.validation.evaluation import (
     with_bounds,
 )
 from dml_lightning.validation.findings import Report
-from dml_lightning.validation.lines import Comparison, as_metrics
+from dml_lightning.validation.lines import MARGIN, Comparison, as_metrics
 from dml_lightning.validation.reference import Reference, Truth, check_paths
 from dml_lightning.validation.table import table
 from dml_lightning.validation.units import price_unit
@@ -177,7 +177,12 @@ def _simulate(
         if "gamma" not in comparison.kinds:
             reference.drop_gammas()
             most = max(most, reference.paths(len(inputs), work))
-        used = batches.more_paths(used, excess, most)
+        error, noise = comparison.rmse("price")
+        # Many deltas take far more paths to resolve than the price, so they get half the work.
+        limit = most // 2 if product.assets > 1 and MARGIN * noise <= error else most
+        if used >= limit:
+            break
+        used = batches.more_paths(used, excess, limit)
     report.metrics["reference_paths"] = float(used)
     # Today's price matters most, and one point is cheap.
     more = min(_TODAY_PATHS * used, reference.paths(1, _SIDE_SHARE * work))

@@ -61,7 +61,8 @@ class Job:
     Args:
         samples: By default 1,024 for one input, 16,384 for several, and every row of a file.
             Simulated labels of over 2 GB are made and fitted a part at a time.
-        paths: By default 10 for one step; for more, 100 with one asset and 32 with several.
+        paths: With one asset, by default 10 for one step and else 100. With several, up to 128
+            for one step and else 32.
         pilot: The `lambdas`, `samples` and `replications` of a `pilot_search` before the fit.
         reference_paths: For each point of a Monte Carlo reference. None chooses; 0 turns it off.
         target_error: The largest price error wanted in the training range, in the price's units.
