@@ -43,8 +43,7 @@ def short_rounds(monkeypatch):
     shorten_rounds(monkeypatch, 0.15)
 
 
-def noisy(target=1.5e-3, weighting="local_noise"):
-    loss = Loss(1, 0, weighting)
+def noisy(target=4e-4, loss=None):
     return Job(DIGITAL, estimator=Auto(noisy=True), target_error=target, paths=4, loss=loss)
 
 
@@ -57,15 +56,15 @@ def unbroken():
 
 def test_rounds_grow_until_the_target_is_really_met(unbroken):
     first, *_, last = unbroken.outcome.rounds
-    assert first.error > 1.5e-3 > unbroken.metrics["price_max_error"]
+    assert first.error > 4e-4 > unbroken.metrics["price_max_error"]
     assert last.samples > first.samples and last.paths > first.paths
     assert unbroken.metrics["target_met"] == 1
-    assert "target_error=0.0015 was reached." in unbroken.pricer.report["notes"]
+    assert "target_error=0.0004 was reached." in unbroken.pricer.report["notes"]
 
 
 @pytest.mark.parametrize("weighting", ["scale", "noise"])
 def test_rounds_gain_under_any_weighting(weighting):
-    first, *_, last = noisy(2e-3, weighting).fit().outcome.rounds
+    first, *_, last = noisy(2e-3, Loss(1, 0, weighting)).fit().outcome.rounds
     assert last.error < 2e-3 < first.error
 
 
