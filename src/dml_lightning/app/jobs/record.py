@@ -63,6 +63,7 @@ def run_and_record(job: Job, plan: Plan, folder: JobFolder, progress: bool) -> s
 
 def _keep(file: Path, plan: Plan, pricer: Pricer, last: Round) -> None:
     """Save the best pricer so far, which an interrupt then leaves behind."""
-    said = f"The run did not finish. The worst error on fresh labels was {last.error:.2g}."
+    said = "The run did not finish."
+    said += f" The worst error on fresh labels was {last.error:.2g}." if last.searched else ""
     pricer.settings, pricer.report = plan.settings, Report("", warnings=[said]).to_dict()
     pricer.save(file)

@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import astuple, dataclass, replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,10 @@ import torch
 from torch import Tensor
 
 from dml_lightning.app.jobs.goal import Goal, Outcome, Round
-from dml_lightning.devices import chunk_size, simulation_device
 from dml_lightning.errors import LabelWarning
 from dml_lightning.files import atomic_path
-from dml_lightning.labels.estimators.base import with_autograd
 from dml_lightning.labels.labels import Labels
-from dml_lightning.labels.sampling import Sobol, stream_seed
+from dml_lightning.labels.sampling import stream_seed
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.messages import tell
 from dml_lightning.pricer import storage
@@ -33,6 +31,7 @@ from dml_lightning.training.optimizers.settings import Soap
 from dml_lightning.training.preflight import usable_labels
 from dml_lightning.training.preparation.targets import Units
 from dml_lightning.training.rounds.placement import ErrorMap, Placed
+from dml_lightning.training.rounds.pool import Pool, RoundData, noise_share
 from dml_lightning.training.rounds.sizes import Costs
 from dml_lightning.training.rounds.time_limit import TimeLimit
 from dml_lightning.training.rounds.warm_start import WarmModule
@@ -72,7 +71,7 @@ class Refinement:
         self.notes: list[str] = []
         self._limit: TimeLimit | None = None
         self.label_seconds, self.bias = 0.0, 0.0
-        self._pool: _Pool | None = None
+        self._pool: Pool | None = None
         self._best: Pricer | None = None
         self._latest: Pricer | None = None  # the next fit starts from it, though it may be worse
         self._check: Check | None = None  # the best pricer's
@@ -189,7 +188,7 @@ class Refinement:
         labelling = label_share * (seconds - checking)
         simulation = self._simulation(labelling, seconds - checking - labelling)
         labels = self._labels(simulation, progress)
-        pool = _Pool(labels, labels.price.new_full(labels.price.shape[1:], simulation.paths))
+        pool = Pool(labels, labels.price.new_full(labels.price.shape[1:], simulation.paths))
         pool = self._pool.joined(pool, self.costs.most_samples) if self._pool else pool
         fitting = seconds - checking - self.costs.labels(simulation.samples, simulation.paths)
         if self.goal.seconds is not None:
@@ -204,7 +203,7 @@ class Refinement:
             best, check = self._better(pricer, labels, simulation.seed, checking, seconds)
         noisy = not (self.costs.exact or module.cut_short)
         if noisy and check is not None:  # with no time for a search, there is none for this
-            noisy = _noise_share(simulation, pricer, labels) > 0.5
+            noisy = noise_share(simulation, pricer, labels) > 0.5
         self._check = check
         sizes = len(pool.paths), simulation.paths, best.network.size
         worst = (check.worst, check.stderr) if check else (math.inf, 0.0)
@@ -297,7 +296,7 @@ class Refinement:
             self.costs.labels_timed(simulation.samples, simulation.paths, spent)
         return labels
 
-    def _fit(self, pool: "_Pool", seconds: float, progress: bool) -> WarmModule:
+    def _fit(self, pool: Pool, seconds: float, progress: bool) -> WarmModule:
         given, start, previous = self.settings, time.perf_counter(), self._latest
         if self._units is None or (self._units.drops_axes and hasattr(given.model, "width")):
             labels = usable_labels(pool.labels, given.model, given.loss, self.data.origin)[0]
@@ -317,7 +316,7 @@ class Refinement:
             targeted=self.goal.error is not None,
         )
         with warnings.catch_warnings(action="ignore", category=LabelWarning):
-            fit(module, _RoundData(self.data, pool), progress, **self.trainer)
+            fit(module, RoundData(self.data, pool), progress, **self.trainer)
         module.data = self.data
         if timed and previous is not None:
             epochs = module.global_step / math.ceil(samples / module.method.batch(samples))
@@ -358,55 +357,7 @@ class Refinement:
             Pricer(**storage.unpack(header, tensors, module, "The checkpoint"))
             for header, tensors in state["pricers"]
         )
-        self._pool = _Pool(Labels(**state["labels"]), state["paths"])
+        self._pool = Pool(Labels(**state["labels"]), state["paths"])
         self.rounds = [Round(*each) for each in state["rounds"]]
         self.began = time.perf_counter() - self.rounds[-1].seconds
         self.label_seconds = state["label_seconds"]
-
-
-@dataclass(frozen=True)
-class _Pool:
-    """The labels of all rounds, the newest last, and each one's paths: (samples,)."""
-
-    labels: Labels
-    paths: Tensor
-
-    def joined(self, newer: "_Pool", most: int) -> "_Pool":
-        labels = Labels.concatenate([self.labels, newer.labels], 1)
-        kept = labels.map(lambda tensor: tensor[:, -most:])
-        return _Pool(kept, torch.cat([self.paths, newer.paths])[-most:])
-
-
-class _RoundData(SimulatedData):
-    """The pool, shuffled. A label counts by its paths, and more so if they are stratified."""
-
-    def __init__(self, first: SimulatedData, pool: _Pool) -> None:
-        super().__init__(first.simulation)
-        order = torch.randperm(len(pool.paths), generator=torch.Generator().manual_seed(0))
-        self.made, self._first = pool.labels.map(lambda tensor: tensor[:, order]), first
-        if not first.exact and pool.paths.min() < pool.paths.max():
-            counts = pool.paths ** (1.5 if isinstance(first.simulation.sampling, Sobol) else 1)
-            self.weights = (counts / counts.mean())[order].expand_as(self.made.price)
-
-    def check_labels(self) -> Any:
-        return None
-
-    def validation_labels(self) -> Labels:
-        return self._first.validation_labels()
-
-
-def _noise_share(simulation: Simulation, pricer: Pricer, labels: Labels) -> float:
-    """The share of the price's mean squared residual that other paths would change."""
-    rows, product = labels.map(lambda tensor: tensor[0, :256]), simulation.product
-    count = min(len(rows.price), max(32, min(2**18 // simulation.paths, simulation.samples // 4)))
-    draws = Sobol().draws(product, count, simulation.seed + 2**32, device := simulation_device())
-    fresh = []
-    with with_autograd():
-        for row in range(0, count, size := max(1, chunk_size(4096, device) // simulation.paths)):
-            chosen = range(row, min(row + size, count))
-            inputs = rows.inputs[chosen].to(device).requires_grad_()
-            normals = draws.paths(chosen, min(simulation.paths, 2**14))
-            fresh.append(simulation.estimator.estimate(product, inputs, normals).price.cpu())
-    noise = (torch.cat(fresh) - rows.price[:count]).square().mean() / 2
-    misses = pricer.evaluate(rows.inputs[:count], 0)[0].mean(0) - torch.cat(fresh)
-    return (noise / misses.square().mean()).item()

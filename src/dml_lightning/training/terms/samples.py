@@ -1,9 +1,7 @@
 """Evaluating a loss's own terms on a fit's samples, and the trial that finds their faults."""
 
-import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -15,9 +13,9 @@ from dml_lightning.pricer.network import Stack
 from dml_lightning.pricer.scaling import Scaling
 from dml_lightning.training.terms.arguments import Inputs, TensorGreeks
 from dml_lightning.training.terms.base import LossTerm
+from dml_lightning.user_code import failure
 
 TRIAL_SAMPLES = 13
-_LIBRARIES = (Path(__file__).parents[2], Path(torch.__file__).parent)
 
 
 @dataclass(frozen=True)
@@ -133,8 +131,4 @@ def guarded(subject: str, function: Callable[..., object], *arguments: object) -
     except DmlError:
         raise
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        theirs = (f for f in frames if not any(map(Path(f.filename).is_relative_to, _LIBRARIES)))
-        frame = next(theirs, None)
-        place = f" at {Path(frame.filename).name} line {frame.lineno}" if frame else ""
-        raise InputError(f"{subject} failed{place}: {type(error).__name__}: {error}") from error
+        raise failure(f"{subject} failed", error) from error
