@@ -44,6 +44,7 @@ def test_no_packaged_key_and_none_that_is_referred_to_gets_a_warning():
 
 
 @pytest.mark.parametrize("mode", [[], [*SWEEP, "seed=1,2"]], ids=["run", "sweep"])
+@pytest.mark.slow
 def test_a_tagged_command_runs_and_warns_once(mode):
     result = succeed(*QUICK, *mode, "+lamda=10", "reference.paths=0")
     assert result.err.count("Did you mean 'lambda'?") == 1

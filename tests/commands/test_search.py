@@ -82,11 +82,13 @@ def test_a_search_under_a_launcher_outlives_a_failed_trial(launcher):
     assert {(row[NAME], row["status"]) for row in summary()} == {("a", "finished"), ("b", "failed")}
 
 
+@pytest.mark.slow
 def test_a_search_on_true_values_is_warned_of():
     result = succeed(*QUICK, *SEARCH, LAMBDA, trials(1), "hydra.sweeper.metric=price_error_at_spot")
     assert "will flatter the pricer" in result.err
 
 
+@pytest.mark.slow
 def test_a_search_maximises_a_metric_of_the_users_which_its_table_shows():
     Path("scores.py").write_text("def size(pricer, labels):\n    return pricer.weights.shape[1]\n")
     own = ["+metrics.delta_error._target_=scores.size", "hydra.sweeper.metric=delta_error"]
@@ -98,6 +100,7 @@ def test_a_search_maximises_a_metric_of_the_users_which_its_table_shows():
     assert f"highest: sweep/{widest['folder']}/" in result.out and "seed=range(0,8,1)" in result.out
 
 
+@pytest.mark.slow
 def test_a_sampler_that_runs_out_of_points_ends_the_search():
     brute = (*QUICK, *SEARCH, "hydra.sweeper.sampler.name=BruteForceSampler")
     refused = cli(*brute, LAMBDA)

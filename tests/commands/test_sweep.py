@@ -91,6 +91,7 @@ def test_jobs_on_one_product_are_scored_on_the_finest_of_their_references():
     assert runs()[1].data.metrics["price_rmse"] == float(biased["price_rmse"])
 
 
+@pytest.mark.slow
 def test_an_error_under_the_references_noise_is_a_bound_in_the_tables_and_in_mlflow():
     settings = ["product=heston", "product.steps=2", "samples=256", "reference.paths=16"]
     result = succeed(*settings, "replications=2", *SWEEP, "lambda=1,2")

@@ -128,6 +128,7 @@ def test_the_command_writes_the_rows_with_their_own_columns(workspace):
         assert refused.status == 1 and message in refused.err
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_users_payoff_and_network(workspace):
     succeed(*OWN, "model=mine", "optimizer=adam", "hydra.run.dir=run")
     Path("rows.csv").write_text("spot\n1\n")
