@@ -304,6 +304,11 @@ def test_an_issuer_cannot_call_away_the_rebate_of_a_knocked_out_option():
     assert price(product, 1024) == pytest.approx(8, abs=5e-3)
 
 
+def test_a_seasoned_contract_is_described_with_its_state():
+    product = Product(BlackScholes(), Tarf(dates=2, state={"gained": 0.2}))
+    assert product.describe().startswith("Tarf, with gained=0.2 today; 2 dates")
+
+
 def test_a_state_that_contradicts_the_replay_is_a_warning():
     both = Tarf(dates=[-0.2, 0.2], past_spots=[1.2], state={"gained": 0.0})
     [warning] = Product(BlackScholes(), both).warnings()

@@ -13,7 +13,7 @@ def summary(simulator: Simulator, known: Properties, exercise: str | None) -> st
     """The contract, its dates, the model and its steps, in a line."""
     payoff, dynamics, timeline = simulator.payoff, simulator.dynamics, simulator.timeline
     terms, own = payoff.describe_terms(), type(payoff).__name__
-    if not known.built_in_payoff and terms != own:
+    if not known.built_in_payoff and not f"{terms},".startswith(f"{own},"):
         terms = f"{own}, changed from: {terms}"
     if moved := simulator.varied.of("payoff"):
         terms += f" (varied: {', '.join(moved[:3])}{', ...' * (len(moved) > 3)})"
