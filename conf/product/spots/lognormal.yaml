@@ -1,4 +1,4 @@
-# spot × exp(spread z - spread²/2), with z standard normal.
+# spot × exp(spread z - spread²/2), with z standard normal. With no spread, several assets are drawn together over a box.
 _target_: dml_lightning.LognormalSpots
-spread: null      # null is 0.3, with more spots where a short maturity or a low vol bends the price
-test_range: null  # for one asset, in multiples of the spot; null is [0.4,1.6], as far as it is trained
+spread: null      # null is 0.3 for one asset, with more spots where a short maturity or a low vol makes gamma high
+test_range: null  # in multiples of the spot: one asset's test points, or that box. null is [0.4,1.6]

@@ -51,7 +51,7 @@ class Spots(ABC):
         `positive` says that the dynamics need positive spots.
         """
 
-    def focus(self, scale: Scale, bends: HighGamma) -> Scale:
+    def focus(self, scale: Scale, high_gamma: HighGamma) -> Scale:
         """`scale` with more of its spots where gamma is high, if these spots follow the price."""
         return scale
 
@@ -89,10 +89,10 @@ class LognormalSpots(Spots):
         spread = centre.new_full(centre.shape, self.spread)
         return Scale(centre.log() - self.spread**2 / 2, spread, logarithmic=True)
 
-    def focus(self, scale: Scale, bends: HighGamma) -> Scale:
+    def focus(self, scale: Scale, high_gamma: HighGamma) -> Scale:
         if not self.follows:
             return scale
-        levels, widths = (each.T for each in bends(_STEEP))
+        levels, widths = (each.T for each in high_gamma(_STEEP))
         logs, widths = levels.clamp(min=1e-300).log(), widths.clamp(min=1e-5)
         low, high = (levels[:, :1] * end for end in self.test_range)
         covered = (levels > low) & (levels < high)

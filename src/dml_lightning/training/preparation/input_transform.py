@@ -16,7 +16,7 @@ from dml_lightning.pricer.input_transform import InputTransform
 _MOST_INPUTS = 6  # with more, a price is steep along a mix of inputs, if at all
 _LOG = 1e5  # a logarithm's height and slope, in units of the mean spot
 _WIDE = 2.0  # the highest spot over the lowest; over less, a logarithm is about linear
-_LINEAR = 0.5  # spots stay linear if that cuts the deltas off their main axis to this share
+_LINEAR = 0.5  # spots stay linear if that cuts the deltas off their main direction so far
 _ROWS = 16_384
 _BINS = 256
 _BROAD = 0.4  # the width of the broad features; like all widths, in deviations of the input
@@ -56,10 +56,12 @@ def _suit_logarithms(labels: Labels) -> bool:
     if labels.delta_inputs[:assets] != list(range(assets)):
         return not labels.gamma_pairs  # a gamma can be carried over only with its delta
     deltas, spots = labels.delta[0, :_ROWS, :assets], spots[0, :_ROWS]
-    return _off_axis(deltas * spots.mean(0)) > _LINEAR * _off_axis(deltas * spots)
+    return _off_first_component(deltas * spots.mean(0)) > _LINEAR * _off_first_component(
+        deltas * spots
+    )
 
 
-def _off_axis(slopes: Tensor) -> float:
+def _off_first_component(slopes: Tensor) -> float:
     """The share of the `slopes`' mean square that their first principal component leaves."""
     variances = torch.linalg.eigvalsh(slopes.T @ slopes)
     return float(1 - variances[-1] / variances.sum())
