@@ -70,6 +70,7 @@ from dml_lightning.contracts.options import (
     Vanilla as Vanilla,
 )
 from dml_lightning.product import Product as Product
+from dml_lightning.inputs.domain import Domain as Domain
 from dml_lightning.inputs.spots import (
     LognormalSpots as LognormalSpots,
     NormalSpots as NormalSpots,

@@ -170,7 +170,7 @@ def test_fresh_labels_climb_to_a_corner_and_new_samples_follow():
     [found] = check_on_fresh_labels(product, [pricer], product.test_inputs(512), 0.1, 0, True)
     assert found.worst == pytest.approx(0.1, rel=0.02)
     even = ErrorMap(*torch.ones(2, 12).double(), torch.zeros(1, 12), torch.ones(1))
-    placed = Placed(Job(product).source.sampling, pricer.training_range, even, True, found.peaks)
+    placed = Placed(Job(product).source.sampling, pricer.training_range, even, True, found.maxima)
     spots = product.place(placed.normals(product, 1024, 0))
     assert (spots.amin(1) > 1.4).sum() > 16 and not pricer.training_range.outside(spots).any()
 

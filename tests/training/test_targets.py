@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from benchmarks import jobs
 from dml_lightning import Labels, Loss
 from dml_lightning.training.objective import Objective
-from dml_lightning.training.preparation.pca import differential_axes
+from dml_lightning.training.preparation.pca import differential_components
 from dml_lightning.training.preparation.targets import Targets, standardise
 
 
@@ -37,7 +37,7 @@ def test_derivatives_are_scaled_with_inputs_and_prices(pca):
 @pytest.mark.parametrize("sampling", ["independent", "antithetic", "sobol"])
 def test_pca_finds_the_baskets_one_axis(sampling):
     labels = jobs.simulation(f"product=basket sampling={sampling}").run()
-    (axis,) = differential_axes(labels.inputs[0], labels.delta[0]).T
+    (axis,) = differential_components(labels.inputs[0], labels.delta[0]).T
     assert torch.cosine_similarity(axis, torch.ones(20), 0).abs() > 0.999
 
 
@@ -47,7 +47,7 @@ def test_pca_keeps_a_weak_axis_and_one_whose_slope_averages_zero():
     delta[:, 0] += 1
     delta[:, 1] += inputs[:, 1]
     delta[:, 2] += 0.1 * inputs[:, 2].tanh()
-    axes = differential_axes(inputs, delta)
+    axes = differential_components(inputs, delta)
     assert axes.shape[1] == 3 and torch.linalg.svdvals(axes[:3]).min() > 0.9
 
 
@@ -70,7 +70,7 @@ def test_pca_keeps_axes_that_act_only_together_with_the_leading_one():
     inputs = normals(8192, 10).requires_grad_()
     price = inputs[:, 0] + 0.2 * inputs[:, 0].tanh() * inputs[:, 1] * inputs[:, 2]
     delta = torch.autograd.grad(price.sum(), inputs)[0] + 0.3 * normals(8192, 10, seed=1)
-    axes = differential_axes(inputs.detach(), delta)
+    axes = differential_components(inputs.detach(), delta)
     assert axes.shape[1] == 3 and torch.linalg.svdvals(axes[:3]).min() > 0.9
 
 
@@ -79,4 +79,4 @@ def test_pca_keeps_every_varied_parameter_of_heston():
     ranges |= {"maturity": "0.5,2", "rate": "0,0.05"}
     varied = " ".join(f"+product.vary.{name}=[{ends}]" for name, ends in ranges.items())
     labels = jobs.simulation(f"product=heston samples=16384 paths=16 {varied}").run()
-    assert differential_axes(labels.inputs[0], labels.delta[0]).shape[1] == 7
+    assert differential_components(labels.inputs[0], labels.delta[0]).shape[1] == 7

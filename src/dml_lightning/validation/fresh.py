@@ -34,7 +34,7 @@ class Check:
     stderr: float  #: of `worst`
     rmse: float  #: over the first stage, with its labels' noise
     at: Tensor = field(kw_only=True)  #: the inputs of `worst`: (1, inputs)
-    peaks: Tensor = field(kw_only=True)  #: where the search ended, inside the domain
+    maxima: Tensor = field(kw_only=True)  #: where the search ended, inside the domain
 
 
 def check_on_fresh_labels(
@@ -70,7 +70,7 @@ def check_on_fresh_labels(
             near = torch.cat([near, local_maxima(product, pricer, starts, share, _batch(seed, 99))])
     near = pricers[0].training_range.project(near)
     second = errors(near, 1)
-    last, peaks = worst(near, second, _SURVIVORS[1] // len(pricers)), worst(near, second, _ASCENTS)
+    last, maxima = worst(near, second, _SURVIVORS[1] // len(pricers)), worst(near, second, _ASCENTS)
     if pricers[0].training_range.contains(today := points.today(product)):
         last = torch.cat([last, today])
     each = [errors(last, 2 + index, 1 / _SCRAMBLINGS) for index in range(_SCRAMBLINGS)]
@@ -78,7 +78,7 @@ def check_on_fresh_labels(
     largest, at = mean.abs().max(1)
     figures = largest, stderr.gather(1, at[:, None])[:, 0], first.square().mean(1).sqrt()
     rows = zip(torch.stack(figures, 1).tolist(), last[at].split(1), strict=True)
-    return [Check(*row, at=where, peaks=peaks) for row, where in rows]
+    return [Check(*row, at=where, maxima=maxima) for row, where in rows]
 
 
 def _batch(seed: int, stream: int) -> int:

@@ -258,7 +258,7 @@ class Refinement:
         simulation.seed = stream_seed(simulation.seed, 200 + len(self.rounds))
         simulation.sampling = self._placed(self._best, self._pool.labels, bool(self.goal.error))
         if self.goal.error and self.recipe.samples_at_maxima and self._check:
-            simulation.sampling = replace(simulation.sampling, peaks=self._check.peaks)
+            simulation.sampling = replace(simulation.sampling, maxima=self._check.maxima)
         return simulation
 
     def _placed(self, pricer: Pricer, labels: Labels, wide: bool) -> Placed:

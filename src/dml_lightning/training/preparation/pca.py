@@ -17,7 +17,7 @@ _NOISE_MARGIN = 1.5  # over the largest signal that pure noise is expected to sh
 _NEGLIGIBLE = 1e-8  # share of the mean squared gradient
 
 
-def differential_axes(inputs: Tensor, delta: Tensor) -> Tensor:
+def differential_components(inputs: Tensor, delta: Tensor) -> Tensor:
     """A projection (inputs, components) onto the white directions in which the price moves.
 
     The second moment of noisy deltas is large in every direction. So the deltas are regressed on

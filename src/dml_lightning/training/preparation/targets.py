@@ -16,7 +16,7 @@ from dml_lightning.training.preparation.input_transform import (
     find_input_transform,
     transformed_labels,
 )
-from dml_lightning.training.preparation.pca import differential_axes
+from dml_lightning.training.preparation.pca import differential_components
 from dml_lightning.training.terms.samples import TermSamples
 from dml_lightning.training.twin import Twin
 
@@ -220,7 +220,9 @@ def _inverse(values: Tensor) -> Tensor:
 
 
 def _principal_components(labels: Labels) -> tuple[Tensor, Tensor]:
-    each = [differential_axes(*pair) for pair in zip(labels.inputs, labels.delta, strict=True)]
+    each = [
+        differential_components(*pair) for pair in zip(labels.inputs, labels.delta, strict=True)
+    ]
     axes = max(1, *(matrix.shape[1] for matrix in each))
     # A replication that needs fewer axes than another gets zeros for the rest.
     padded = [torch.nn.functional.pad(matrix, (0, axes - matrix.shape[1])) for matrix in each]

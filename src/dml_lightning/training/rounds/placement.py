@@ -17,7 +17,7 @@ _CELL_SAMPLES = 32
 _CANDIDATES = 4  # for each sample; a place gets at most this many times its plain share
 _LEAST_SHARE = 0.4  # of its plain share that any place keeps
 _WIDER = 2.0  # times the usual spread, which reaches the range's edges and corners
-_PEAK_SHARE = 1 / 16
+_MAXIMA_SHARE = 1 / 16
 _ROWS = 16_384  # at a time
 
 
@@ -62,14 +62,14 @@ class Placed(Sampling):
     """The paths of `sampling`, from inputs inside `covered` that are thinned by `errors`.
 
     With `wide`, half of the candidates reach out to the edges, where the worst error tends to lie.
-    Some inputs move most of the way to one of `peaks`, as no draw reaches a corner of many inputs.
+    Some inputs move most of the way to one of the error's local `maxima`, which draws may miss.
     """
 
     sampling: Sampling
     covered: Domain
     errors: ErrorMap
     wide: bool
-    peaks: Tensor | None = None  #: (points, inputs)
+    maxima: Tensor | None = None  #: (points, inputs)
 
     def draws(self, product: Product, samples: int, seed: int, device: torch.device) -> Draws:
         inputs = self.normals(product, samples, seed).to(device)
@@ -92,12 +92,12 @@ class Placed(Sampling):
         totals = (shares * inside if inside.any() else shares).cumsum(0)
         marks = torch.arange(samples) + torch.rand((), generator=generator, dtype=totals.dtype)
         chosen = pool[torch.searchsorted(totals, marks.double() * (totals[-1] / samples))]
-        if self.peaks is None:
+        if self.maxima is None:
             return chosen
-        moved = torch.randperm(samples, generator=generator)[: int(_PEAK_SHARE * samples)]
-        peaks = self.peaks[torch.arange(len(moved)) % len(self.peaks)]
-        back = torch.rand(len(moved), 1, generator=generator, dtype=peaks.dtype) ** 2 / 2
-        chosen[moved] = product.normals(torch.lerp(peaks, product.place(chosen[moved]), back))
+        moved = torch.randperm(samples, generator=generator)[: int(_MAXIMA_SHARE * samples)]
+        maxima = self.maxima[torch.arange(len(moved)) % len(self.maxima)]
+        back = torch.rand(len(moved), 1, generator=generator, dtype=maxima.dtype) ** 2 / 2
+        chosen[moved] = product.normals(torch.lerp(maxima, product.place(chosen[moved]), back))
         return chosen[chosen[:, 0].argsort()]
 
 
