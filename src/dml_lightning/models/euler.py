@@ -62,7 +62,8 @@ class Euler(Dynamics):
             raise InputError("drift and diffusion must be functions of the state and the time.")
         self.drift, self.diffusion = drift, diffusion
         self.assets = checks.count("assets", assets)
-        self.initial: Any = checks.numbers("initial", initial) if initial not in ((), []) else []
+        none_given = checks.is_list(initial) and not len(initial)
+        self.initial: Any = [] if none_given else checks.numbers("initial", initial)
         self._names = ["rate", *parameters]
         self._tensors = {name for name, value in parameters.items() if checks.is_list(value)}
         self.rate = quote("rate", rate)
