@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dml_lightning import BlackScholes, Job, Product, Simulation
+from dml_lightning import BlackScholes, InputError, Job, Model, Product, Simulation
 from dml_lightning.devices import CPU
 from dml_lightning.training.pace import measure_pace
 from tests.training.support import DIGITAL
@@ -85,3 +85,9 @@ def test_a_short_run_says_nothing_and_a_long_limit_is_announced(capsys):
     assert capsys.readouterr().err == ""
     Job(DIGITAL, max_seconds=600, target_error=0.1).fit()
     assert re.fullmatch(r".* up to 10 minutes, and about 0\.\d GB.*\n", capsys.readouterr().err)
+
+
+def test_a_fit_that_the_memory_cannot_hold_is_refused(monkeypatch):
+    monkeypatch.setattr("os.sysconf", lambda name: 4096 if "SIZE" in name else 2**19)
+    with pytest.raises(InputError, match=r"about \d+ GB of memory, and the machine has 2.1 GB"):
+        Job(DIGITAL, model=Model(1024, 16), replications=8).fit()

@@ -1,6 +1,7 @@
 """About how long a run will take, and how much memory, before it starts."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 
 from dml_lightning import work
+from dml_lightning.errors import InputError
 from dml_lightning.labels.label_file import LabelFile
 from dml_lightning.labels.simulation import Simulation
 from dml_lightning.pricer.module_network import ModuleNetwork
@@ -25,6 +27,7 @@ _REFERENCE_POINTS = 256
 _PROGRAM_BYTES = 6e8  # Python, torch and Lightning, with one chunk of paths
 _LABEL_BYTES = 30  # for each value, over its copies in the user's units and the network's
 _WEIGHT_BYTES = 90  # with its gradient, the optimiser's state and the pricer's copies
+_MEMORY_MARGIN = 1.5  # by which the forecast may be too high
 _UNIT_BYTES = 40  # for each sample of a batch
 
 
@@ -39,6 +42,17 @@ class Forecast:
     def seconds(self) -> float:
         """Of all stages."""
         return sum(self.stages.values())
+
+    def check_memory(self) -> None:
+        """Refuse a fit on the CPU that needs far more memory than this machine has."""
+        if not hasattr(os, "sysconf"):  # Windows
+            return
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        if self.memory > _MEMORY_MARGIN * installed > 0:
+            raise InputError(
+                f"This fit needs about {gigabytes(self.memory)} of memory, and the machine has "
+                f"{gigabytes(installed)}. Lower model.width, model.depth, replications or samples."
+            )
 
     def __str__(self) -> str:
         shown = {name: each for name, each in self.stages.items() if each >= self.seconds / 20}

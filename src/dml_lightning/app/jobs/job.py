@@ -11,7 +11,7 @@ import torch
 
 from dml_lightning import checks
 from dml_lightning.app.jobs.goal import Goal, Outcome, Round
-from dml_lightning.devices import simulating_on, simulation_device
+from dml_lightning.devices import simulating_on
 from dml_lightning.errors import InputError, LabelWarning
 from dml_lightning.labels.estimators.auto import Auto
 from dml_lightning.labels.estimators.base import Estimator
@@ -147,11 +147,13 @@ class Job:
         """
         from dml_lightning.training.trainer import device_of
 
-        with simulating_on(_usable(self.source, device_of(self.trainer))):
-            return self._fit(progress, checkpoint, keep)
+        device = device_of(self.trainer)
+        with simulating_on(_usable(self.source, device)):
+            return self._fit(device, progress, checkpoint, keep)
 
     def _fit(
         self,
+        device: torch.device,
         progress: bool,
         checkpoint: Path | None,
         keep: Callable[[Pricer, Round], object] | None,
@@ -183,7 +185,7 @@ class Job:
             data.spares_rows = bool(self.metrics)
         module = DifferentialModule(self.model, self.optimizer, loss, self.seed)
         if not self.goal:
-            self._forecast(source)
+            self._forecast(source, device)
         if self.pilot:
             scores = pilot_search(module, data, **self.pilot, **self.trainer)
             best = metrics["pilot_lambda"] = min(scores, key=scores.__getitem__)
@@ -254,14 +256,16 @@ class Job:
         result.report, result.pricer.report = report, report.to_dict()
         return report
 
-    def _forecast(self, source: Simulation | LabelFile) -> None:
-        """Say what to expect of a long fit."""
+    def _forecast(self, source: Simulation | LabelFile, device: torch.device) -> None:
+        """Say what to expect of a long fit, and refuse one that the memory cannot hold."""
         expected = forecast(
-            *(source, self.model, self.optimizer, self.trainer, simulation_device()),
+            *(source, self.model, self.optimizer, self.trainer, device),
             samples=self.samples,
             replications=self.replications,
             reference_paths=self.reference_paths,
         )
+        if device.type == "cpu":
+            expected.check_memory()
         if expected.seconds > LONG:
             tell(str(expected))
 
