@@ -56,6 +56,15 @@ def test_independent_spots_flag_the_corners_and_joint_moves_that_they_never_draw
     assert not domain.contains(product.place(unseen)).any()
 
 
+@pytest.mark.parametrize(("assets", "inside"), [(5, True), (10, False)])
+def test_a_uniform_box_of_many_assets_flags_the_joint_moves_that_it_never_draws(assets, inside):
+    product = basket(assets, spots=UniformSpots(0.5, 1.5))
+    domain = product.space.domain
+    assert domain.contains(product.place(normals(20_000, assets))).double().mean() > 0.999
+    corners = torch.tensor([[0.5] * assets, [1.5] * assets, ([0.5, 1.5] * assets)[:assets]])
+    assert domain.contains(corners.double()).tolist() == [inside, inside, True]
+
+
 @pytest.mark.parametrize("assets", [2, 5, 10])
 def test_the_default_for_several_assets_is_the_whole_box(assets):
     today = torch.linspace(50, 4000, assets).double()

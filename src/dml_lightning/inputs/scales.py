@@ -1,7 +1,7 @@
 """Maps from standard normals to training spots, each asset by itself, and what they cover."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -12,6 +12,7 @@ from dml_lightning.inputs.domain import Domain
 
 _TAIL = 1e-3  # the share of the draws that may lie beyond each limit of a domain
 _JOINT_REACH = 3.7  # standard normals; 16,384 draws hold about two past it on each side
+_BOX_REACH = 3.9  # the same for uniform spots, which leaves five assets their whole box
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,8 @@ class Scale:
         logarithmic = self.logarithmic and bool(low.min() > 0)
         centre = (low * high).sqrt() if logarithmic else (low + high) / 2
         spread = ((high / low).log() if logarithmic else high - low) / (2 * reach)
-        radius, axis = _radius(assets), torch.nn.functional.normalize(direction, dim=0)
-        drawn_in = max(1 / _JOINT_REACH - 1 / radius, 0) * axis.outer(axis)
+        radius, unit = _radius(assets), torch.nn.functional.normalize(direction, dim=0)
+        drawn_in = max(1 / _JOINT_REACH - 1 / radius, 0) * unit.outer(unit)
         of_normals = torch.eye(assets).to(low) / radius + drawn_in
         ellipsoid = torch.where(spread > 0, 1 / spread, 0)[:, None] * of_normals
         return Domain(low, high, centre, ellipsoid, torch.ones_like(low) if logarithmic else None)
@@ -65,7 +66,13 @@ class Box(Scale):
         return torch.special.ndtri(((super().normals(spots) + 1) / 2).clamp(1e-12, 1 - 1e-12))
 
     def domain(self, direction: Tensor) -> Domain:
-        return Domain.between(self.mean - self.spread, self.mean + self.spread)
+        """The box, less the joint moves along `direction` that many assets' draws never make."""
+        box = Domain.between(self.mean - self.spread, self.mean + self.spread)
+        unit = torch.nn.functional.normalize(direction, dim=0)
+        reach = _BOX_REACH / math.sqrt(3)  # in spreads, since a uniform's deviation is 1 / √3
+        if unit.abs().sum() <= reach:
+            return box
+        return replace(box, ellipsoid=(unit / self.spread).outer(unit) / reach)
 
 
 @dataclass(frozen=True)

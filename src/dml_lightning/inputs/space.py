@@ -84,7 +84,8 @@ class InputSpace:
         parameters = torch.lerp(low, high, shares[:, assets:])
         if (side := self.live_side) and side.knocks_in and not self.spots.test_range_given:
             spots = side.squeezed(spots, parameters)  # beyond it, the pricer flags the row
-        return torch.cat([spots, parameters], 1)
+        rows = torch.cat([spots, parameters], 1)
+        return self.domain.project(rows) if assets > 1 and not self.spots.test_range_given else rows
 
     @cached_property
     @torch.inference_mode(False)

@@ -16,13 +16,14 @@ from dml_lightning.product import Product
 from dml_lightning.recipe import recipe_for
 from dml_lightning.validation import batches, given_rows, points, remarks, steps
 from dml_lightning.validation.evaluation import (
+    MARGIN,
     mean_errors,
     replication_errors,
     root_mean_squares,
     with_bounds,
 )
 from dml_lightning.validation.findings import Report
-from dml_lightning.validation.lines import MARGIN, Comparison, as_metrics
+from dml_lightning.validation.lines import Comparison, as_metrics
 from dml_lightning.validation.reference import Reference, Truth, check_paths
 from dml_lightning.validation.table import table
 from dml_lightning.validation.units import price_unit
