@@ -17,7 +17,7 @@ from benchmarks.contracts import Market
 from benchmarks.measure import show
 from dml_lightning import train
 
-SEED, PAYOFFS = 2027, 20
+SEED, PAYOFFS = 2028, 20
 NAMED = [
     several_assets.mean_call(5),
     several_assets.worst_put(5),

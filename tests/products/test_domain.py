@@ -136,6 +136,20 @@ def test_wide_spots_enter_by_their_logarithms_unless_their_sum_sets_the_price(pr
         assert pair.corrcoef()[0, 1] > 1 - 1e-9
 
 
+@pytest.mark.parametrize(
+    ("payoff", "stretched"),
+    [
+        (Digital(1), False),
+        (lambda path: path[:, -1].log().mean(1) > 0, False),
+        (Digital(1, weights=[1, 0, 0, 0]), True),
+    ],
+)
+def test_spots_are_stretched_at_their_own_levels_and_not_at_a_baskets(payoff, stretched):
+    labels = Simulation(basket(4, payoff, maturity=0.02), samples=16_384, paths=8).run()
+    transform = find_input_transform(labels)
+    assert bool(transform and transform.regions) == stretched
+
+
 @pytest.mark.parametrize("spots", [None, UniformSpots(), NormalSpots()])
 @pytest.mark.parametrize("vary", [{}, {"barrier": [1.1, 1.4], "second_barrier": [0.7, 0.9]}])
 def test_training_stops_at_continuous_barriers_and_the_audit_holds(spots, vary):

@@ -17,6 +17,8 @@ _MOST_INPUTS = 6  # with more, a price is steep along a mix of inputs, if at all
 _LOG = 1e5  # a logarithm's height and slope, in units of the mean spot
 _WIDE = 2.0  # the highest spot over the lowest; over less, a logarithm is about linear
 _LINEAR = 0.5  # spots stay linear if that cuts the deltas off their main direction so far
+_MIX = 0.1  # of the deltas' mean square: the most off one mix, and the least off any one asset
+_CORRELATED = 0.2
 _ROWS = 16_384
 _BINS = 256
 _BROAD = 0.4  # the width of the broad features; like all widths, in deviations of the input
@@ -53,18 +55,39 @@ def _suit_logarithms(labels: Labels) -> bool:
     low, high = spots.flatten(0, 1).aminmax(dim=0)
     if assets < 2 or not ((low > 0) & (high > _WIDE * low)).all():
         return False
-    if labels.delta_inputs[:assets] != list(range(assets)):
+    if not (slopes := _slopes(labels)):
         return not labels.gamma_pairs  # a gamma can be carried over only with its delta
-    deltas, spots = labels.delta[0, :_ROWS, :assets], spots[0, :_ROWS]
-    return _off_first_component(deltas * spots.mean(0)) > _LINEAR * _off_first_component(
-        deltas * spots
-    )
+    by_spots, by_logarithms = (_first_component(each)[1] for each in slopes)
+    return by_spots > _LINEAR * by_logarithms
 
 
-def _off_first_component(slopes: Tensor) -> float:
-    """The share of the `slopes`' mean square that their first principal component leaves."""
-    variances = torch.linalg.eigvalsh(slopes.T @ slopes)
-    return float(1 - variances[-1] / variances.sum())
+def _follows_a_mix(labels: Labels) -> bool:
+    """Whether the price may be steep along one mix of the spots, and not at a level of each.
+
+    Spots that move together make such a price look steep along each, and a stretch would spoil it.
+    """
+    if labels.assets < 2:
+        return False
+    if not (slopes := _slopes(labels)):
+        correlations = labels.inputs[0, :_ROWS, : labels.assets].T.corrcoef()
+        return bool(correlations.triu(1).abs().max() > _CORRELATED)
+    components = map(_first_component, slopes)
+    return any(left < _MIX and mix.square().max() < 1 - _MIX for mix, left in components)
+
+
+def _slopes(labels: Labels) -> list[Tensor]:
+    """The deltas by the spots, in units of the mean spots, and by their logarithms, if known."""
+    assets = labels.assets
+    if labels.delta_inputs[:assets] != list(range(assets)):
+        return []
+    deltas, spots = labels.delta[0, :_ROWS, :assets], labels.inputs[0, :_ROWS, :assets]
+    return [deltas * spots.abs().mean(0), deltas * spots]
+
+
+def _first_component(slopes: Tensor) -> tuple[Tensor, float]:
+    """The first principal component, and the share of the `slopes`' mean square that it leaves."""
+    variances, components = torch.linalg.eigh(slopes.T @ slopes)
+    return components[:, -1], float(1 - variances[-1] / variances.sum())
 
 
 def _stretch(labels: Labels) -> InputTransform | None:
@@ -74,6 +97,7 @@ def _stretch(labels: Labels) -> InputTransform | None:
         return None
     # A gamma label can be carried over only with the delta of its input.
     fixed = {i for i, j in labels.gamma_pairs if i == j and i not in labels.delta_inputs}
+    fixed |= set(range(labels.assets)) if _follows_a_mix(labels) else set()
     found = {
         (row, column): _regions(labels.inputs[row, :, column].cpu(), labels.price[row].cpu())
         for row in range(replications)
