@@ -1,12 +1,12 @@
-"""The figures of `python -m benchmarks jumps`, on contracts written as plain functions."""
+"""The figures of `python -m benchmarks discontinuities`, for plain functions of the path."""
 
 import sys
 
 import pytest
 import torch
-from benchmarks.jumps import SEED, compare, daily_knock_in
 
 from benchmarks import jobs, term_sheets
+from benchmarks.discontinuities import SEED, compare, daily_knock_in
 from dml_lightning import Conditional, Simulation, Sobol, train, true_values
 from dml_lightning.testing import LIMIT
 

@@ -270,7 +270,7 @@ def test_past_dates_keep_their_place_in_the_terms():
         (lambda: BlackScholes(Curve([1, 2], [0.3, 0.2])), "negative forward variance.*0.2121"),
         (lambda: BlackScholes(rate={"times": [1, 2], "values": [0.1]}), "rate.*2 times and 1 val"),
         (lambda: BlackScholes(rate={"times": [2, 1], "values": [0, 0]}), "rate.*must be sorted"),
-        (lambda: BlackScholes(rate={"times": [0, 1], "values": [0, 0]}), "must lie after today"),
+        (lambda: BlackScholes(rate={"times": [-1, 1], "values": [0, 0]}), "must lie after today"),
         (lambda: BlackScholes(rate={"time": [1], "values": [0]}), "must be written"),
         (lambda: BlackScholes(vol=[0.2, 0.3]), "A curve is written"),
         (lambda: BlackScholes(assets=2, cash_dividends=CASH), "each of the 2 assets"),

@@ -94,7 +94,7 @@ def test_a_jump_in_the_sde_does_not_bias_the_deltas():
 
 
 def test_biased_deltas_do_not_pass_as_the_truth(monkeypatch):
-    offered = [PathwiseLikelihoodRatio(), Pathwise(), NoLabels()]
+    offered = [PathwiseLikelihoodRatio(), Pathwise(), LikelihoodRatio(False, True), NoLabels()]
     monkeypatch.setattr(reference, "unbiased", lambda *_: offered)
     product = Product(BlackScholes(), FunctionPayoff(digital, continuous=True))
     with pytest.warns(LabelWarning, match="pw_lr deltas .* disagree .* takes lrm deltas"):

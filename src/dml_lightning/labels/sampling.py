@@ -87,6 +87,7 @@ class Sobol(Sampling):
         self.leading_direction = checks.flag("leading_direction", leading_direction)
 
     def draws(self, product: Product, samples: int, seed: int, device: torch.device) -> Draws:
+        device = torch.device(device)
         steps, factors, assets = product.steps, product.dynamics.factors, product.assets
         rotate = self.leading_direction and assets > 1
         generator = torch.Generator().manual_seed(stream_seed(seed, 5))
